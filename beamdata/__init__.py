@@ -1,0 +1,1 @@
+"""Packaged data. Each folder's about.json gives its origin."""

@@ -1,0 +1,13 @@
+"""Data that the project may not ship: measured beams, DICOM cases and the like. docs/ names their sources."""
+
+import os
+from pathlib import Path
+
+REFERENCE_DATA = Path(os.environ.get("TPS_REFERENCE_DATA") or Path(__file__).parents[2] / "shared")
+
+
+def reference_path(relative: str) -> Path:
+    path = REFERENCE_DATA / relative
+    if not path.exists():
+        raise SystemExit(f"{path} is absent. Point TPS_REFERENCE_DATA at the reference data.")
+    return path

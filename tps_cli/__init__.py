@@ -1,0 +1,1 @@
+"""Radiotherapy dose calculation, for research and independent checks."""

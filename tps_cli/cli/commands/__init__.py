@@ -1,0 +1,1 @@
+"""One module per command, holding one function of the module's name and its `PANEL` in the help."""

@@ -1,0 +1,178 @@
+"""What every command does with the terminal: errors, warnings, progress, prompts, tables and JSON."""
+
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import PurePath
+from typing import Any
+
+import typer
+from rich import box
+from rich.console import Console, RenderableType
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
+from rich.prompt import IntPrompt
+from rich.table import Table
+from rich.text import Text
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.notices import collect_warnings, listen_to_progress
+from tps_cli.core.threads import use_threads
+from tps_cli.core.timing import Timing
+
+OUT_OF_TOLERANCE, BAD_INPUT = 1, 2
+PROGRESS_DELAY_SECONDS = 1.0
+
+
+def _console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def plain(value: object) -> Text:
+    """Text that is neither markup nor a terminal's control code."""
+    return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(value)))
+
+
+def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    """A table of plain text; a cell that is already `Text` keeps its style."""
+    view = Table(title=plain(title), title_justify="left", box=box.SIMPLE_HEAD, min_width=min(len(title), 78))
+    for heading in headings:
+        view.add_column(plain(heading), overflow="fold")
+    for row in rows:
+        view.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
+    return view
+
+
+def verdict(passed: bool) -> Text:
+    return Text("pass", style="green") if passed else Text("FAIL", style="bold red")
+
+
+def ask(question: str, answers: Sequence[str]) -> int:
+    console = _console(stderr=True)
+    for number, answer in enumerate(answers, 1):
+        console.print(plain(f"{number:3}  {answer}"))
+    numbers = [str(number + 1) for number in range(len(answers))]
+    return IntPrompt.ask(plain(question), choices=numbers, console=console) - 1
+
+
+def is_interactive() -> bool:
+    return bool(sys.stdin) and sys.stdin.isatty() and sys.stderr.isatty()
+
+
+@dataclass
+class Outcome:
+    """What a command has to say. It is printed once the command has succeeded."""
+
+    keys: Mapping[str, Any] | None = None
+    views: Sequence[RenderableType] = ()
+    timing: Timing | None = None
+    exit_code: int = 0
+
+    def set(
+        self,
+        keys: Mapping[str, Any],
+        *views: RenderableType,
+        timing: Timing | None = None,
+        passed: bool = True,
+    ) -> None:
+        """`keys` go to --json and `views` to a person."""
+        self.keys, self.views, self.timing = keys, views, timing
+        self.exit_code = 0 if passed else OUT_OF_TOLERANCE
+
+
+@contextmanager
+def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
+    """Run a command's body, then print its outcome or its one error, and exit accordingly."""
+    outcome, errors = Outcome(), _console(stderr=True)
+    try:
+        with collect_warnings() as warnings, use_threads(threads), _ProgressDisplay(errors).showing():
+            yield outcome
+    except (InputError, OSError, MemoryError) as error:
+        errors.print(plain(f"Error: {_explain(error)}"), style="red", soft_wrap=True)
+        raise typer.Exit(BAD_INPUT) from None
+    for warning in warnings:
+        errors.print(plain(f"Warning: {warning}"), style="yellow", soft_wrap=True)
+    if as_json:
+        timing = asdict(outcome.timing) if outcome.timing else {}
+        print(json.dumps(_json_ready({**(outcome.keys or {}), **timing, "warnings": warnings}), indent=1))
+    else:
+        _print_views(outcome)
+    if outcome.exit_code:
+        raise typer.Exit(outcome.exit_code)
+
+
+def _print_views(outcome: Outcome) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks some letters
+    console = _console()
+    for view in outcome.views:
+        console.print(plain(view) if isinstance(view, str) else view, soft_wrap=isinstance(view, str))
+    if timing := outcome.timing:
+        seconds = f"{timing.calculation_seconds:.2f} s ({timing.calculation_cpu_seconds:.2f} s of CPU)"
+        console.print(f"Calculated in {seconds}.", style="dim")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there is not enough memory. Use a larger spacing or fewer threads."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
+
+
+def _json_ready(value: Any) -> Any:
+    """Plain JSON values, with null for a number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): _json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_ready(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _json_ready(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, PurePath) else value
+
+
+class _ProgressDisplay(logging.Handler):
+    """Shows the library's messages at once, and its progress after a second of work."""
+
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn()
+        self._bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+        self._tasks: dict[str, TaskID] = {}
+        self._last_line = self._start = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._bars.console.print(plain(record.getMessage()), style="dim", soft_wrap=True)
+
+    def _update(self, description: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if now - self._start < PROGRESS_DELAY_SECONDS:
+            return
+        if not self._bars.console.is_terminal:  # a log file gets a line now and then
+            if now - self._last_line > 5 * PROGRESS_DELAY_SECONDS:
+                self._last_line = now
+                self._bars.console.print(plain(f"{description}: {done} of {total}"), soft_wrap=True)
+            return
+        self._bars.start()
+        if description not in self._tasks:
+            self._tasks[description] = self._bars.add_task(plain(description).plain)
+        self._bars.update(self._tasks[description], completed=done, total=total, visible=done < total)
+
+    @contextmanager
+    def showing(self) -> Iterator[None]:
+        logger = logging.getLogger("tps_cli")
+        logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        try:
+            with listen_to_progress(self._update):
+                yield
+        finally:
+            logger.removeHandler(self)
+            if self._tasks:
+                self._bars.stop()

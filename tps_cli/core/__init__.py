@@ -1,0 +1,1 @@
+"""Grids, frames, errors and the running of calculations. Lengths are cm throughout."""

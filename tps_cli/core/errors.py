@@ -1,0 +1,27 @@
+"""The one error that users are meant to see."""
+
+from os import PathLike
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, the place in it, the cause and the remedy."""
+
+    def __init__(
+        self,
+        cause: str,
+        remedy: str = "",
+        *,
+        file: PathLike[str] | str | None = None,
+        line: int | None = None,
+    ) -> None:
+        self.cause, self.remedy, self.file, self.line = cause, remedy, file, line
+        place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
+        super().__init__(f"{place}{cause}. {remedy}".rstrip())
+
+
+def require_range(name: str, value: float, low: float, high: float, unit: str = "") -> float:
+    """Return `value`, or refuse it by name. NaN lies in no range."""
+    if not low <= value <= high:
+        unit = f" {unit}" if unit else ""
+        raise InputError(f"{name} is {value:g}{unit}", f"Give a value from {low:g} to {high:g}{unit}.")
+    return value

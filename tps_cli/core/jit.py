@@ -1,0 +1,91 @@
+"""Compiling with Numba: once, into a cache that can be written and never goes stale."""
+
+import hashlib
+import inspect
+import logging
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import is_jitted
+
+from tps_cli.core.cache import cache_folder, is_writable
+from tps_cli.core.timing import pauses
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reordering and fused multiply-add let loops vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, so `core.threads` can spread it."""
+    root = _cache_root()
+    if root is None:
+        return cast(F, numba.njit(**_OPTIONS)(function))
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _source_digest(function))
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inline(function: F) -> F:
+    """Compile a small function into the kernels that call it."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+@cache
+def _cache_root() -> Path | None:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return Path(chosen) if chosen and is_writable(Path(chosen)) else cache_folder("compiled")
+
+
+def _source_digest(function: Callable[..., Any]) -> str:
+    """A hash of every file whose code can end up in `function`. Numba itself watches only the first."""
+    files, pending = {__file__}, [function]
+    while pending:
+        current = pending.pop()
+        if (file := inspect.getfile(current)) not in files:
+            files.add(file)
+            names = list(current.__globals__.values())
+            ours = [name for name in names if isinstance(name, ModuleType) and "tps_cli" in name.__name__]
+            names += [name for module in ours for name in vars(module).values()]
+            pending += [name.py_func for name in names if is_jitted(name)]
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files))).hexdigest()[:12]
+
+
+class _PauseClock(event.Listener):
+    """Compiling, and loading compiled code, are no part of a calculation's time."""
+
+    def on_start(self, _: event.Event) -> None:
+        pauses.begin()
+
+    def on_end(self, _: event.Event) -> None:
+        pauses.end()
+
+
+class _Announce(event.Listener):
+    announced = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        if not self.announced and compiling.data["dispatcher"].py_func.__module__.startswith("tps_cli"):
+            self.announced = True
+            fate = (
+                "This happens once."
+                if _cache_root()
+                else "Set TPS_CACHE_DIR to a writable folder to keep them."
+            )
+            logging.getLogger("tps_cli").info("Compiling kernels for this computer. %s", fate)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compiler_lock", _PauseClock())
+event.register("numba:compile", _Announce())

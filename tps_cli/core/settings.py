@@ -1,0 +1,72 @@
+"""How a dose is calculated, and where each choice came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from enum import StrEnum
+from typing import Any
+
+from tps_cli.core.errors import require_range
+
+
+class Algorithm(StrEnum):
+    CC = "cc"
+    PB = "pb"
+
+
+class Integrator(StrEnum):
+    RECURSION = "recursion"
+    DK = "dk"
+    CK = "ck"
+    CCK = "cck"
+
+
+class Device(StrEnum):
+    AUTO = "auto"
+    CPU = "cpu"
+    CUDA = "cuda"
+
+
+LIMITS = {
+    "azimuth_angles": (8, 36),
+    "first_step_cm": (0.1, 0.5),
+    "last_step_cm": (0.1, 2.0),
+    "spacing_across_cm": (0.1, 2.0),
+    "spacing_along_cm": (0.1, 2.0),
+    "rotation_increment_deg": (1, 20),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    algorithm: Algorithm = Algorithm.CC
+    integrator: Integrator = Integrator.RECURSION
+    azimuth_angles: int = 18
+    first_step_cm: float = 0.1  # the stepping integrators' radial step at radius 0
+    last_step_cm: float = 1.0  # and at 60 cm
+    spacing_across_cm: float = 0.5
+    spacing_along_cm: float = 0.5
+    rotation_increment_deg: int = 10
+    device: Device = Device.AUTO
+    sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in LIMITS.items():
+            require_range(name, getattr(self, name), low, high)
+
+    def overridden(self, source: str, **values: Any) -> "Settings":
+        """These settings with the values that are not None, noted as coming from `source`."""
+        given = {name: value for name, value in values.items() if value is not None}
+        return replace(self, **given, sources={**self.sources, **dict.fromkeys(given, source)})
+
+    def describe(self) -> dict[str, dict[str, Any]]:
+        """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
+        names = [entry.name for entry in fields(self) if entry.name != "sources"]
+        described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
+        steps = ["first_step_cm", "last_step_cm"]
+        if self.algorithm == Algorithm.PB:
+            for name in ["integrator", "azimuth_angles", *steps]:
+                described[name]["note"] = "not used by pencil beam"
+        elif self.integrator == Integrator.RECURSION:
+            for name in steps:
+                described[name]["note"] = "not used: the recursion has no use for radial steps"
+        return described

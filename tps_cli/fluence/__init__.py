@@ -1,0 +1,1 @@
+"""From jaws, leaves and the head model to a fluence map."""

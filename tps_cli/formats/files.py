@@ -1,0 +1,93 @@
+"""Reading text however it was saved, and writing so that an output appears whole or not at all."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tps_cli.core.errors import InputError
+
+MAX_TEXT_BYTES = 200_000_000
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int = MAX_TEXT_BYTES) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError("this is a folder", "Name a file.", file=path)
+        with path.open("rb") as file:
+            content = file.read(limit + 1) if path.stat().st_size <= limit else None
+    except FileNotFoundError:
+        raise InputError("there is no such file", "Check its name.", file=path) from None
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror})", file=path) from None
+    if content is None or len(content) > limit:
+        raise InputError(f"it is larger than the limit of {limit / 1e6:g} MB", file=path)
+    return content
+
+
+def decode(content: bytes) -> str:
+    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending in a plain newline."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    head = content[:400]
+    if encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode(encoding or "cp1252", errors="replace")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
+    """Before any work, refuse outputs that would replace an input, a folder or one another."""
+    existing_inputs = [path for path in inputs if path and path.exists()]
+    seen: set[Path] = set()
+    for path in filter(None, outputs):
+        if path.is_dir():
+            raise InputError("this is a folder", "Name a file for the output.", file=path)
+        if path.exists() and any(path.samefile(other) for other in existing_inputs):
+            raise InputError("the output would replace an input", "Give it another name.", file=path)
+        if path.resolve() in seen:
+            raise InputError("two outputs have this name", "Give each its own.", file=path)
+        seen.add(path.resolve())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path to write, which takes the place of `path` only when the block succeeds."""
+    target = path.resolve()
+    if target.exists() and not target.is_file():
+        raise InputError("this is no ordinary file", "Name a file for the output.", file=path)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(
+            f"it cannot be written ({cause})", "Check the folder's permissions and free space.", file=path
+        ) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")

@@ -1,0 +1,170 @@
+"""The one reader and writer of tables, for CSV as people and spreadsheets save it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tps_cli.core.errors import InputError
+from tps_cli.formats.files import read_text, write_text
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,.' \xa0\u202f])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
+_DELIMITERS = (";", "\t", "|", ",", " ")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def parse_number(text: str) -> float | None:
+    """A finite number written with a decimal point or a decimal comma, or None."""
+    text = text.strip().replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def column_key(heading: str) -> str:
+    """`Depth (cm)` and `depth_cm` name one column."""
+    return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    headings: list[str]  # as written
+    rows: list[Row]  # each as long as the headings
+    delimiter: str
+
+    def has(self, column: str) -> bool:
+        return column in map(column_key, self.headings)
+
+    def error(self, row: int, cause: str, remedy: str = "") -> InputError:
+        return InputError(cause, remedy, file=self.path, line=self.rows[row].line)
+
+    def text(self, column: str | int) -> list[str]:
+        index = column if isinstance(column, int) else [*map(column_key, self.headings)].index(column)
+        return [row.cells[index] for row in self.rows]
+
+    def numbers(self, column: str | int, low: float = -math.inf, high: float = math.inf) -> np.ndarray:
+        """A column of finite numbers from `low` to `high`; anything else is refused by its line."""
+        name = self.headings[column] if isinstance(column, int) else column
+        values = np.empty(len(self.rows))
+        for row, cell in enumerate(self.text(column)):
+            value = parse_number(cell)
+            if value is None:
+                found = f"is {cell[:40]!r}, which is no number" if cell else "is empty"
+                raise self.error(row, f"{name} {found}", "Write a number there, or remove the row.")
+            if _MAYBE_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas:
+                raise self.error(
+                    row, f"the comma in {cell!r} may mark decimals or thousands", "Write it with no comma."
+                )
+            if not low <= value <= high:
+                allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+                raise self.error(
+                    row, f"{name} is {cell}", f"It must be {allowed}: check the value and its unit."
+                )
+            values[row] = value
+        return values
+
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        cells = [cell for row in self.rows for cell in row.cells if parse_number(cell) is not None]
+        if any("." in cell.rpartition(",")[2] for cell in cells):
+            return False
+        return self.delimiter == ";" or any("," in c and not _MAYBE_THOUSANDS.fullmatch(c) for c in cells)
+
+
+def split_rows(text: str, delimiter: str, path: Path) -> list[Row]:
+    """The rows that hold something, trimmed. Lines that start with # are comments."""
+    lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
+    reader = csv.reader(
+        (line.strip(" ") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True
+    )
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"this is no table ({error})", "Save it as CSV.", file=path, line=line) from None
+    return rows
+
+
+def read_table(path: Path, required: Sequence[str], text: str | None = None) -> Table:
+    """Read the table whose heading row holds the `required` columns, in any order, below any title."""
+    text = read_text(path) if text is None else text
+    header = ",".join(required)
+    if not text.strip():
+        raise InputError(
+            "the file is empty", f"It needs the heading row {header} and data.", file=path, line=1
+        )
+    closest: tuple[list[str], int] = (list(required), 1)
+    for delimiter in _DELIMITERS:
+        if delimiter not in text and len(required) > 1:
+            continue
+        rows = split_rows(text, delimiter, path)
+        for index, row in enumerate(rows[:100]):
+            missing = [column for column in required if column not in map(column_key, row.cells)]
+            if not missing:
+                return _table_below(path, row, rows[index + 1 :], delimiter, required)
+            if len(missing) < len(closest[0]):
+                closest = (missing, row.line)
+    raise InputError(
+        f"there is no column {', '.join(closest[0])}",
+        f"The heading row needs {header}.",
+        file=path,
+        line=closest[1],
+    )
+
+
+def _table_below(path: Path, header: Row, rows: list[Row], delimiter: str, required: Sequence[str]) -> Table:
+    keys = [column_key(cell) for cell in header.cells]
+    for column in required:
+        if keys.count(column) > 1:
+            raise InputError(f"two columns are named {column}", "Keep one.", file=path, line=header.line)
+    rows = [row for row in rows if row.cells != header.cells]  # files joined end to end repeat it
+    if not rows:
+        raise InputError("there are no rows below the heading", "Add the data.", file=path, line=header.line)
+    for row in rows:
+        if len(row.cells) > len(keys):
+            raise InputError(
+                f"{len(row.cells)} values stand under {len(keys)} headings",
+                "Remove the extra ones; with decimal commas, separate the values by semicolons.",
+                file=path,
+                line=row.line,
+            )
+        row.cells.extend([""] * (len(keys) - len(row.cells)))
+    return Table(path, header.cells, rows, delimiter)
+
+
+def format_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """CSV text. A text cell that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return f"{value:.10g}" if isinstance(value, float | np.floating) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (headings, *rows))
+    return text.getvalue()
+
+
+def write_table(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, format_table(headings, rows))

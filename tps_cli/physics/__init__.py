@@ -1,0 +1,1 @@
+"""Spectra, attenuation, kernels and the beam model."""
