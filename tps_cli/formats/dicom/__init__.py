@@ -1,0 +1,1 @@
+"""DICOM files, converted here from mm and from their stored orientation."""

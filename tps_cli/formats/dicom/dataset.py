@@ -1,0 +1,218 @@
+"""Opening any DICOM file, and taking values from it so that every fault becomes an InputError."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom import uid
+from pydicom.dataelem import RawDataElement
+from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.multival import MultiValue
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.grid import MAX_VOXELS
+from tps_cli.formats.files import read_bytes
+
+MAX_FILE_BYTES = 2_000_000_000
+EXPORT_AGAIN = "Export it again."
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+_MAX_MAGNITUDE = 1e30
+
+
+@dataclass(frozen=True)
+class Item:
+    """A dataset or an item of a sequence, which knows where it stands. An empty value counts as absent."""
+
+    dataset: Dataset
+    path: Path
+    place: str = ""
+
+    def error(self, cause: str, remedy: str = EXPORT_AGAIN) -> InputError:
+        return InputError(f"{self.place}: {cause}" if self.place else cause, remedy, file=self.path)
+
+    def named(self, place: str) -> "Item":
+        return Item(self.dataset, self.path, place)
+
+    def has(self, keyword: str) -> bool:
+        value = self._value(keyword)
+        return value is not None and not (hasattr(value, "__len__") and len(value) == 0)
+
+    def text(self, keyword: str) -> str:
+        """The value as text, or "" without one."""
+        value = self._value(keyword)
+        parts = value if isinstance(value, MultiValue) else [] if value is None else [value]
+        with self._decoding(keyword):
+            return "\\".join(map(str, parts)).strip(" \0")
+
+    def numbers(self, keyword: str, count: int | None = None) -> np.ndarray:
+        """Finite numbers that must be there, `count` of them if that is given."""
+        values = self.numbers_or_none(keyword, count)
+        if values is None:
+            raise self.error(f"{keyword} is missing")
+        return values
+
+    def numbers_or_none(self, keyword: str, count: int | None = None) -> np.ndarray | None:
+        with self._decoding(keyword):
+            values = np.array(self._numerals(keyword), float).ravel()
+        if not values.size:
+            return None
+        if not np.all(np.abs(values) < _MAX_MAGNITUDE):
+            raise self.error(f"{keyword} holds a value that is no finite number")
+        if count is not None and values.size != count:
+            raise self.error(f"{keyword} holds {values.size} values where {count} are needed")
+        return values
+
+    def number(self, keyword: str, default: float | None = None) -> float:
+        """One number, which must be there unless it has a default."""
+        value = self.number_or_none(keyword)
+        value = default if value is None else value
+        if value is None:
+            raise self.error(f"{keyword} is missing")
+        return value
+
+    def number_or_none(self, keyword: str) -> float | None:
+        values = self.numbers_or_none(keyword, 1)
+        return None if values is None else float(values[0])
+
+    def integer(self, keyword: str, default: int | None = None) -> int:
+        value = self.number(keyword, default)
+        if value != int(value):
+            raise self.error(f"{keyword} is {value:g}, which is no whole number")
+        return int(value)
+
+    def items(self, keyword: str) -> list["Item"]:
+        """The items of a sequence; none without it."""
+        value = self._value(keyword)
+        if value is not None and not isinstance(value, pydicom.Sequence):
+            raise self.error(f"{keyword} is no sequence")
+        return [Item(dataset, self.path, self.place) for dataset in value or ()]
+
+    def pixels(self) -> np.ndarray:
+        """The stored values as [frame, row, column], before any rescaling."""
+        shape = (self.integer("NumberOfFrames", 1), self.integer("Rows"), self.integer("Columns"))
+        if min(shape) < 1 or shape[0] * shape[1] * shape[2] > MAX_VOXELS:
+            raise self.error(f"{' x '.join(map(str, shape))} pixels are outside 1 to {MAX_VOXELS:,}")
+        if not self.has("PixelData"):
+            raise self.error("it holds no pixel data")
+        syntax = self.dataset.file_meta.TransferSyntaxUID
+        try:
+            with quietly():
+                return pydicom.pixels.pixel_array(self.dataset).reshape(shape)
+        except Exception as error:  # pydicom and its decoders raise many kinds
+            if syntax not in uid.UncompressedTransferSyntaxes:
+                raise self.error(
+                    f"its pixels, stored as {getattr(syntax, 'name', syntax)}, cannot be decoded",
+                    "Export it uncompressed, or install pylibjpeg[all].",
+                ) from None
+            raise self.error(f"its pixels cannot be decoded ({_brief(error)})") from None
+
+    def _numerals(self, keyword: str) -> Any:
+        raw = self.dataset.get_item(keyword) if keyword in self.dataset else None
+        if isinstance(raw, RawDataElement) and (raw.VR or pydicom.datadict.dictionary_VR(raw.tag)) == "DS":
+            text = (raw.value or b"").strip(b" \0")  # many times faster than an object for each number
+            return text.split(b"\\") if text else []
+        value = self._value(keyword)
+        if isinstance(value, bytes):  # explicit VR stores a decimal string over 64 kB as unknown bytes
+            return value.strip(b" \0").split(b"\\")
+        return [] if value is None or value == "" else value
+
+    def _value(self, keyword: str) -> Any:
+        if keyword not in self.dataset:
+            return None
+        with self._decoding(keyword), quietly():
+            return self.dataset[keyword].value
+
+    @contextmanager
+    def _decoding(self, keyword: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:  # pydicom decodes on first use, and raises many kinds
+            raise self.error(f"{keyword} is damaged ({_brief(error)})") from None
+
+
+def open_dicom(path: Path, modality: str | Sequence[str] = ()) -> Item:
+    """Read a whole file, with or without preamble and file meta. It must have one of the modalities given."""
+    content = read_bytes(path, MAX_FILE_BYTES)
+    if not _starts_like_dicom(content):
+        raise InputError("this is no DICOM file", "Name a file exported as DICOM.", file=path)
+    item = _parse(io.BytesIO(content), path)
+    for element in item.dataset.values():
+        declared = element.length if isinstance(element, RawDataElement) else _UNDEFINED_LENGTH
+        if declared != _UNDEFINED_LENGTH and len(element.value or b"") < declared:
+            name = pydicom.datadict.keyword_for_tag(element.tag) or element.tag
+            raise item.error(f"the file is cut short within {name}", "Copy or export it again.")
+    found, wanted = modality_of(item), [modality] if isinstance(modality, str) else modality
+    if not found:
+        raise item.error("the file is cut short or is no DICOM object: it has no Modality")
+    if wanted and found not in wanted:
+        names = " or ".join(wanted)
+        raise item.error(f"its modality is {found[:20]}, not {names}", f"Name a file of modality {names}.")
+    return item
+
+
+def open_header(path: Path) -> Item | None:
+    """A file up to its pixels, or None where it is no DICOM file."""
+    try:
+        with path.open("rb") as file:
+            if not _starts_like_dicom(file.read(132)):
+                return None
+            file.seek(0)
+            return _parse(file, path, stop_before_pixels=True)
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror})", file=path) from None
+
+
+def modality_of(item: Item) -> str:
+    """The Modality, or without one what the SOP class implies."""
+    implied: dict[str, str] = {
+        uid.CTImageStorage: "CT",
+        uid.RTDoseStorage: "RTDOSE",
+        uid.RTImageStorage: "RTIMAGE",
+        uid.RTIonPlanStorage: "RTPLAN",
+        uid.RTPlanStorage: "RTPLAN",
+        uid.RTStructureSetStorage: "RTSTRUCT",
+    }
+    return item.text("Modality").upper() or implied.get(item.text("SOPClassUID"), "")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence pydicom on breaches of form, such as an overlong string: nearly every export has some."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")
+        yield
+
+
+def _starts_like_dicom(content: bytes) -> bool:
+    """By the magic word, or else by a first tag in the file meta group or the identifying group."""
+    bare = content[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08") and content[2:4] != b"\xff\xff"
+    return content[128:132] == b"DICM" or (bare and len(content) >= 8)
+
+
+def _parse(file: Any, path: Path, *, stop_before_pixels: bool = False) -> Item:
+    try:
+        with quietly():
+            dataset = pydicom.dcmread(file, force=True, stop_before_pixels=stop_before_pixels)
+            dataset.file_meta = getattr(dataset, "file_meta", None) or FileMetaDataset()
+            if not dataset.file_meta.get("TransferSyntaxUID"):
+                implicit, little_endian = dataset.original_encoding
+                explicit = uid.ExplicitVRLittleEndian if little_endian else uid.ExplicitVRBigEndian
+                dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    except Exception as error:  # pydicom raises many kinds
+        raise InputError(
+            f"the file is cut short or damaged ({_brief(error)})", "Copy or export it again.", file=path
+        ) from None
+    dataset.buffer = None  # or the file's content stays in memory twice
+    return Item(dataset, path)
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:120] or type(error).__name__
