@@ -1,0 +1,125 @@
+"""IBA OmniPro text, versions 6 to 8: label-tab-value lines, then a table of inline, crossline and depth."""
+
+import math
+import re
+from itertools import groupby
+from pathlib import Path
+
+from tps_cli.formats.scans.scan import Scan, names_fff, radiation_named, track_of
+from tps_cli.formats.scans.text import (
+    Labels,
+    Line,
+    check_count,
+    check_open_end,
+    lines_of,
+    names_wedge,
+    read_points,
+)
+from tps_cli.formats.tables import parse_number
+
+NAME = "IBA OmniPro text"
+SIGNATURE = r"\A\s*(?:Clinic:|Measurement time:)|^Rad(?:iation)? [Dd]evice:?\t"
+
+_CM_PER_UNIT = {"mm": 0.1, "cm": 1.0}
+_UNIT = re.compile(r"\[(mm|cm)[^\]]{0,9}\]|(?<![a-z])(mm|cm)$")
+_DEVICE = ("Radiation device", "Rad Device")
+_ENERGY = ("Energy", "Radiation type and energy")
+
+
+class _Header(Labels):
+    """Labels without their brackets, and the unit of each."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._units: dict[int, float] = {}
+
+    def read(self, line: Line) -> None:
+        label, _, value = line.text.partition("\t")
+        self.add(re.split(r"[\[(]", label)[0], value, line)
+        if unit := _UNIT.search(label) or _UNIT.search(value):
+            self._units[line.number] = _CM_PER_UNIT[unit[1] or unit[2]]
+
+    def cm_per_unit(self, line: Line) -> float:
+        if line.number not in self._units:
+            raise line.error("this length has no unit of mm or cm")
+        return self._units[line.number]
+
+    def lengths_cm(self, label: str, count: int) -> list[float] | None:
+        line = self.line(label)
+        return self.numbers(label, count=count, scale=self.cm_per_unit(line)) if line else None
+
+
+def read(path: Path, text: str) -> list[Scan]:
+    lines = lines_of(path, text)
+    scans: list[Scan] = []
+    header, start, counted = _Header(), lines[0], False
+    table: Line | None = None  # the Points line whose rows are still to come
+    columns = 4
+    for numeric, group in groupby(lines, _is_row):
+        run = list(group)
+        if numeric and table:
+            scans.append(_scan(header, start, table, run, columns))
+            counted, table, last_row = bool(header.line("Number Of Points")), None, run[-1]
+            header.add("Number Of Points", "", last_row)
+            continue
+        if numeric and scans and start.number < last_row.number + 2 and len(run[0].text.split()) >= 4:
+            raise start.error("this line interrupts the table of points")
+        if not numeric and not table:
+            start = run[0]
+        for line in run:
+            if line.text.casefold().startswith(tuple(label.casefold() for label in _DEVICE)):
+                header = _Header()  # until then, a curve shares the beam of the one before
+            header.read(line)
+            if line.text.startswith("Points ["):
+                table, columns = line, 4
+            if table and "Inline" in line.text:
+                columns = max(4, len(line.text[line.text.index("Inline") :].split("\t")))
+    trailing = [line for line in lines if not scans or line.number > last_row.number]
+    if not scans or any(not line.text.startswith("Scan Angle") for line in trailing):
+        raise lines[-1].cut_short("its table of points")
+    if not trailing and (not counted or not text.rstrip(" \t").endswith("\n")):
+        check_open_end(scans[-1], text, lines[-1])
+    return scans
+
+
+def _is_row(line: Line) -> bool:
+    return parse_number(line.text.split()[0]) is not None
+
+
+def _scan(header: _Header, start: Line, table: Line, rows: list[Line], columns: int) -> Scan:
+    points = read_points(table, rows, columns)
+    check_count(header.number("Number Of Points"), len(rows), "points", rows[-1])
+    inline, crossline, depth = points[:3] * header.cm_per_unit(table)
+    distances = {}
+    for label in ("SSD", "SAD", "SSD, SAD", "SAD, SSD"):
+        names = label.split(", ")
+        distances.update(zip(names, header.lengths_cm(label, len(names)) or (), strict=False))
+    sides, offset_cm = header.lengths_cm("Field size", 2), 0.0
+    x, y = (header.lengths_cm(f"Field position {axis}", 2) for axis in ("crossline", "inline"))
+    if x and y:
+        sides = [round(abs(high - low), 6) for low, high in (x, y)]
+        offset_cm = math.hypot(sum(x), sum(y)) / 2
+    energy, machine = header.text(*_ENERGY), header.text(*_DEVICE)
+    named = re.search(r"photon|electron|proton|cobalt", energy, re.IGNORECASE)
+    track = track_of(crossline, inline, depth)
+    if re.search(r"T[MP]R", header.text("CurveType", "Scan type")):
+        track = track._replace(axis="other")
+    return Scan(
+        start.file,
+        start.number,
+        NAME,
+        *track,
+        points[3],
+        field_cm=(sides[0], sides[1]) if sides else None,
+        field_offset_cm=offset_cm,
+        ssd_cm=distances.get("SSD"),
+        sad_cm=distances.get("SAD"),
+        radiation=radiation_named(named[0] if named else "electron" if "MeV" in energy else "photon"),
+        energy=header.number(*_ENERGY),
+        fff=names_fff(energy, machine, header.text("Measurement comment"), header.text("Setup comment")),
+        wedged=names_wedge(header.text("Wedge")),
+        medium=header.text("Medium", "Measurement medium").lower() or "water",
+        gantry_deg=header.number("Gantry", "Gantry angle"),
+        collimator_deg=header.number("Collimator", "Collimator angle"),
+        machine=machine,
+    )
