@@ -1,0 +1,62 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tps_cli.cli import comparison_options as options
+from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
+from tps_cli.cli.terminal import command
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
+
+PANEL = Panel.DOSE
+
+
+def compare_dose(
+    reference: Annotated[
+        Path, Argument(metavar="REF.dcm", help="The reference RTDOSE, whose voxels are counted.")
+    ],
+    evaluated: Annotated[Path, Argument(metavar="EVAL.dcm", help="The RTDOSE to evaluate, on any grid.")],
+    percent: options.PercentOption = GammaCriteria.percent,
+    dta_mm: options.DtaOption = GammaCriteria.dta_mm,
+    cutoff: options.CutoffOption = GammaCriteria.cutoff_percent,
+    pass_rate: options.PassRateOption = GammaCriteria.pass_rate_percent,
+    local: options.LocalOption = False,
+    normalise: options.NormaliseOption = None,
+    rescale: options.RescaleOption = False,
+    within: options.WithinOption = None,
+    structures: options.StructuresOption = None,
+    roi: options.RoiOption = None,
+    metric: options.MetricOption = None,
+    dvh: options.DvhOption = None,
+    points: options.PointsOption = None,
+    out: Annotated[
+        Path | None, Option(metavar="REPORT.pdf", help="Write a report.", show_default=False)
+    ] = None,
+    threads: ThreadsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Compare two doses: gamma, differences, DVHs and point doses.
+
+    Example: tps compare-dose planned.dcm recomputed.dcm --structures rtstruct.dcm --out report.pdf
+    """
+    from tps_cli.cli.comparison_views import comparison_keys, comparison_views
+    from tps_cli.workflows.compare_dose import compare_dose
+
+    with command(as_json, threads) as outcome:
+        result = compare_dose(
+            reference,
+            evaluated,
+            criteria=GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise),
+            rescale=rescale,
+            structures=structures,
+            rois=roi or (),
+            within=within,
+            metrics=metric or (),
+            points=points,
+            out=out,
+            dvh=dvh,
+        )
+        found = result.comparison
+        outcome.set(
+            comparison_keys(found), *comparison_views(found), timing=result.timing, passed=found.passed
+        )

@@ -1,0 +1,96 @@
+"""Options of the commands that compare doses."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+_GAMMA, _DVH = "Gamma", "DVHs and points"
+
+PercentOption = Annotated[
+    float, Option(metavar="PERCENT", help="The dose criterion, in per cent.", rich_help_panel=_GAMMA)
+]
+DtaOption = Annotated[
+    float, Option(metavar="MM", help="The distance to agreement, in mm.", rich_help_panel=_GAMMA)
+]
+CutoffOption = Annotated[
+    float,
+    Option(
+        metavar="PERCENT",
+        help="Count the reference's points from this per cent of its maximum up.",
+        rich_help_panel=_GAMMA,
+    ),
+]
+PassRateOption = Annotated[
+    float,
+    Option(
+        metavar="PERCENT", help="Exit 1 if a smaller per cent of the points passes.", rich_help_panel=_GAMMA
+    ),
+]
+LocalOption = Annotated[
+    bool,
+    Option(
+        "--local", help="Take --percent of each point's own dose, not of the maximum.", rich_help_panel=_GAMMA
+    ),
+]
+NormaliseOption = Annotated[
+    float | None,
+    Option(
+        metavar="GY",
+        help="The dose in Gy that stands for the maximum, such as the prescription.",
+        show_default="the reference's maximum",
+        rich_help_panel=_GAMMA,
+    ),
+]
+RescaleOption = Annotated[
+    bool,
+    Option(
+        "--rescale",
+        help="Compare shapes: first scale the evaluated dose to the reference by one reported factor.",
+        rich_help_panel=_GAMMA,
+    ),
+]
+WithinOption = Annotated[
+    str | None,
+    Option(
+        metavar="ROI",
+        help="Count only points in this ROI.",
+        show_default="everywhere",
+        rich_help_panel=_GAMMA,
+    ),
+]
+StructuresOption = Annotated[
+    Path | None,
+    Option(metavar="RTSTRUCT.dcm", help="Contours, for DVHs.", show_default="no DVHs", rich_help_panel=_DVH),
+]
+RoiOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help="An ROI to give the DVH of; repeat it for more.",
+        show_default="all but couch, fixation and bolus",
+        rich_help_panel=_DVH,
+    ),
+]
+MetricOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="Dx|Vx",
+        help="A further DVH figure: D90, D2cc, V20Gy (per cent) or V20Gycc (cm³); repeat it for more.",
+        show_default="D98, D95, D50, D2",
+        rich_help_panel=_DVH,
+    ),
+]
+DvhOption = Annotated[
+    Path | None,
+    Option(metavar="FILE.csv", help="Write the DVH curves.", show_default=False, rich_help_panel=_DVH),
+]
+PointsOption = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.csv",
+        help="Points to give both doses at: x_mm,y_mm,z_mm, or on a phantom x_cm,y_cm,depth_cm.",
+        show_default=False,
+        rich_help_panel=_DVH,
+    ),
+]
