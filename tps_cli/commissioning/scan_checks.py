@@ -55,6 +55,7 @@ MAX_PROFILE_SPIKE = 0.3
 WEDGED_TILT = 0.1
 MAX_OFF_CENTRE_CM = 0.15
 REPEATS_AGREE = 0.015
+ENERGY_TOLERANCE = {False: 0.022, True: 0.03}  # of the typical ratio, for flattened and unflattened beams
 
 # Typical dose at 20 cm over dose at 10 cm, for 10x10 at SSD 100, by nominal MV.
 _TYPICAL_RATIO = ((1, 4, 6, 8, 10, 15, 18, 25), (0.49, 0.54, 0.578, 0.606, 0.628, 0.65, 0.664, 0.684))
@@ -64,7 +65,7 @@ _UNFLATTENED_SHIFT = -0.014  # midway between a beam matched to its flattened tw
 class Fault(NamedTuple):
     cause: str
     remedy: str
-    index: int = 0  # of the point or factor to blame
+    at: int = 0  # the index of the point or factor to blame
 
 
 def merge_repeats(position_cm: np.ndarray, dose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,11 +100,11 @@ def depth_dose_fault(depth_cm: np.ndarray, dose: np.ndarray) -> Fault | None:
             order[-1],
         )
     log_dose = np.log(dose)
-    if (at := _wild_point(depth, log_dose)) is not None:
+    if (wild := _wild_point(depth, log_dose)) is not None:
         return Fault(
-            f"jumps to {dose[at]:g} at depth {depth[at]:g} cm, which its neighbours rule out",
+            f"jumps to {dose[wild]:g} at depth {depth[wild]:g} cm, which its neighbours rule out",
             "Correct or remove that point; of two scans of one field, keep one.",
-            order[at],
+            order[wild],
         )
     fall = -np.polyfit(depth[deep], log_dose[deep], 1)[0]
     if not FALL_PER_CM[0] <= fall <= FALL_PER_CM[1]:
@@ -136,19 +137,32 @@ def depth_dose_suspicions(curve: DepthDose, energy: Energy) -> list[str]:
     """What is odd about a depth dose that has no fault."""
     suspicions = []
     deep = curve.depth_cm >= 5
-    depth, log_dose = curve.depth_cm[deep], np.log(curve.dose[deep])
-    smooth = np.polynomial.Polynomial.fit(depth, log_dose, 2)
-    scatter = np.abs(log_dose - smooth(depth))
+    depth = curve.depth_cm[deep]
+    scatter = np.abs(np.log(curve.dose[deep]) - _log_trend(curve)(depth))
     if scatter.max() > 0.05:
         suspicions.append(f"is {scatter.max():.0%} off its own trend at depth {depth[scatter.argmax()]:g} cm")
-    ratio = math.exp(np.clip(smooth(20) - smooth(10), -5, 5))
-    typical = typical_ratio(energy, curve.field_cm, curve.ssd_cm)
-    if abs(ratio - typical) > (0.03 if energy.fff else 0.022):
+    if abs(misfit := energy_misfit(curve, energy)) > ENERGY_TOLERANCE[energy.fff]:
+        typical = typical_ratio(energy, curve.field_cm, curve.ssd_cm)
         suspicions.append(
-            f"does not fit its energy: the dose at 20 cm is {ratio:.3f} of that at 10 cm, "
+            f"does not fit its energy: the dose at 20 cm is {typical + misfit:.3f} of that at 10 cm, "
             f"where {energy} gives about {typical:.3f}"
         )
     return suspicions
+
+
+def _log_trend(curve: DepthDose) -> np.polynomial.Polynomial:
+    deep = curve.depth_cm >= 5
+    return np.polynomial.Polynomial.fit(curve.depth_cm[deep], np.log(curve.dose[deep]), 2)
+
+
+def energy_misfit(curve: DepthDose, energy: Energy) -> float:
+    return measured_ratio(curve) - typical_ratio(energy, curve.field_cm, curve.ssd_cm)
+
+
+def measured_ratio(curve: DepthDose) -> float:
+    """The dose at 20 cm over that at 10 cm, with the noise smoothed."""
+    trend = _log_trend(curve)
+    return math.exp(np.clip(trend(20) - trend(10), -5, 5))
 
 
 def typical_ratio(energy: Energy, field_cm: FieldSize, ssd_cm: float) -> float:

@@ -44,7 +44,7 @@ def input_files(folder: BeamFolder) -> list[Path]:
 
 
 def read_measurements(folder: BeamFolder) -> Measurements:
-    """Curves come sorted by setup, with ascending positions, repeats averaged and nothing above the surface."""
+    """Curves come sorted by setup, with repeated positions averaged and nothing above the surface."""
     pdd, factors, profiles, in_air, calibration, machine = input_files(folder)
     sad_cm = read_machine(machine).sad_cm
     return Measurements(
@@ -103,7 +103,7 @@ def read_profiles(path: Path, sad_cm: float) -> tuple[Profile, ...]:
 
 def _refuse(fault: checks.Fault | None, curve: DepthDose | Profile, path: Path, rows: CurveRows) -> None:
     if fault:
-        line = int(rows.lines[fault.index])
+        line = int(rows.lines[fault.at])
         raise InputError(f"{curve_name(curve)} {fault.cause}", fault.remedy, file=path, line=line)
 
 
@@ -129,7 +129,7 @@ def check_output_factors(factors: Sequence[OutputFactor], places: Sequence[tuple
     """Refuse factors that contradict one another. `places` has the file and line of each."""
 
     def error(fault: checks.Fault) -> InputError:
-        file, line = places[fault.index]
+        file, line = places[fault.at]
         return InputError(fault.cause, fault.remedy, file=file, line=line)
 
     if len(factors) > MAX_OUTPUT_FACTORS:

@@ -10,6 +10,7 @@ from pathlib import Path
 from tps_cli.core.errors import InputError
 
 MAX_TEXT_BYTES = 200_000_000
+MAX_FOLDER_FILES = 20_000
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,6 +50,23 @@ def decode(content: bytes) -> str:
 
 def read_text(path: Path) -> str:
     return decode(read_bytes(path))
+
+
+def files_in(path: Path) -> list[Path]:
+    """The file itself, or the files in and below the folder, less hidden ones, lock files and backups."""
+    if path.is_file():
+        return [path]
+    if not path.is_dir():
+        cause = "this is no ordinary file" if path.exists() else "there is no such file or folder"
+        raise InputError(cause, "Check its name.", file=path)
+    found: list[Path] = []
+    for folder, subfolders, names in os.walk(path):
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
+        shown = (name for name in sorted(names) if not name.startswith((".", "~$")) and name[-4:] != ".bak")
+        found += filter(Path.is_file, (Path(folder, name) for name in shown))
+        if len(found) > MAX_FOLDER_FILES:
+            raise InputError(f"it holds over {MAX_FOLDER_FILES} files", "Name a smaller folder.", file=path)
+    return found
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:

@@ -83,14 +83,16 @@ def read(path: Path, text: str) -> list[Scan]:
 
 
 def _is_row(line: Line) -> bool:
-    return parse_number(line.text.split()[0]) is not None
+    """A row with one damaged value still counts, so that it is refused by its own line."""
+    numeric = [parse_number(word) is not None for word in line.text.split()[:4]]
+    return numeric[0] or numeric[1:] == [True] * 3
 
 
 def _scan(header: _Header, start: Line, table: Line, rows: list[Line], columns: int) -> Scan:
     points = read_points(table, rows, columns)
     check_count(header.number("Number Of Points"), len(rows), "points", rows[-1])
     inline, crossline, depth = points[:3] * header.cm_per_unit(table)
-    distances = {}
+    distances: dict[str, float] = {}
     for label in ("SSD", "SAD", "SSD, SAD", "SAD, SSD"):
         names = label.split(", ")
         distances.update(zip(names, header.lengths_cm(label, len(names)) or (), strict=False))

@@ -32,7 +32,7 @@ class _Archive:
     def error(self, cause: str) -> InputError:
         return InputError(
             f"at byte {self._offset}, {cause}",
-            f"Copy it again, or export the scans as ASCII. Its version is {self.version!r}; 6.2 to 6.6 are known.",
+            f"Copy it again, or export it as ASCII. Its version is {self.version!r}; 6.2 to 6.6 are known.",
             file=self.path,
         )
 

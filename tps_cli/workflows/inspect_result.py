@@ -1,0 +1,19 @@
+"""What `inspect` says about anything."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Listing(NamedTuple):
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+@dataclass(frozen=True)
+class Inspection:
+    kind: str  # what was found: "scans", "beam" and so on
+    facts: Mapping[str, Any]  # for a script
+    listings: Sequence[Listing]  # for a person
+    warnings: tuple[str, ...] = ()
