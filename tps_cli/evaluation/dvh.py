@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from tps_cli.core.errors import InputError
-from tps_cli.core.grid import Grid, Triple, Volume
+from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.jit import kernel
 from tps_cli.core.structures import Roi, Slab
 from tps_cli.evaluation.sampling import as_float32, centres_within, interpolate
@@ -105,11 +105,11 @@ def dose_volume_histogram(
     bins_per_gy = (_BINS - 1) / max(float(values.max()) - least_gy, 1e-20)
     bins = np.zeros((_BINS, 2))  # volume, and volume times dose
     outside_cm3, extremes = 0.0, np.array([np.inf, -np.inf])
-    placing = [tuple(map(float, triple)) for triple in (grid.origin_cm, grid.spacing_cm, *known_cm)]
+    placing = np.array([grid.origin_cm, grid.spacing_cm, *known_cm], float)
     for slab in roi.slabs:
         lines = _lines(slab, step_cm)
         outside_cm3 += _add_lines(
-            slab.edges_cm, *lines, step_cm, values, *placing, least_gy, bins_per_gy, bins, extremes
+            slab.edges_cm, *lines, step_cm, values, placing, least_gy, bins_per_gy, bins, extremes
         )
     volume_cm3 = bins[:, 0].sum() + outside_cm3
     if volume_cm3 <= 1e-12:
@@ -163,16 +163,14 @@ def _add_lines(
     section_cm2: float,
     step_cm: float,
     dose: np.ndarray,
-    origin: Triple,
-    spacing: Triple,
-    known_low: Triple,
-    known_high: Triple,
+    placing: np.ndarray,
     least_gy: float,
     bins_per_gy: float,
     bins: np.ndarray,
     extremes: np.ndarray,
 ) -> float:
     """Add the lines' parts inside the contours to `bins` and `extremes`; return the volume off the grid."""
+    origin, spacing, known_low, known_high = placing[0], placing[1], placing[2], placing[3]
     crossings, outside_cm = np.empty(len(edges)), 0.0
     lowest, highest = extremes[0], extremes[1]
     for line in range(len(line_y)):

@@ -98,7 +98,9 @@ def _add_planes(
     colours = {"PTV": "magenta"} if patient else {"PTV": "magenta", "EXTERNAL": MUTED_COLOUR}
     outlines = [(r.roi, colours[r.roi.kind]) for r in comparison.rois if r.roi.kind in colours]
     document.heading(heading, keep_with=_PLANES_HEIGHT + 0.04)
-    panels = document.panels(_PLANES_HEIGHT, 3, 2, hspace=0.42, wspace=0.16)
+    heights = (box_cm[1] - box_cm[0])[[view.up for view in VIEWS]]
+    heights = heights.clip(heights.max() / 2)
+    panels = document.panels(_PLANES_HEIGHT, 3, 2, hspace=0.42, wspace=0.16, height_ratios=heights)
     for row, view in enumerate(VIEWS):
         left, right = (
             Slice.framed(document.page.add_subplot(panels[row, column]), view, point_cm, box_cm)
@@ -113,7 +115,8 @@ def _add_planes(
         left.isodoses(comparison.evaluated, gamma.normalisation, "dashed")
         image = right.voxels(Volume(comparison.reference.grid, gamma.values), **GAMMA_STYLE)
 
-    top = document.panels(0.04).top + 0.025  # of the room for the legend
+    top = panels.get_subplot_params().bottom - 0.04
+    document.panels(0.04)  # room for the legend
     handles = [*isodose_legend(gamma.normalisation), *_line_styles()]
     handles += [Line2D([], [], color="magenta", label="PTV")] * any(roi.kind == "PTV" for roi, _ in outlines)
     document.page.legend(

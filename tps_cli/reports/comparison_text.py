@@ -35,7 +35,7 @@ def rate(percent: float) -> str:
 
 def verdict_line(gamma: Gamma, scale: float | None = None) -> str:
     rescaled = "" if scale is None else " (rescaled)"
-    return f"{_VERDICTS[gamma.verdict]}: {rate(gamma.pass_rate)}% pass{rescaled}"
+    return f"{_VERDICTS[gamma.verdict]}: {rate(gamma.pass_rate)}% of points pass{rescaled}"
 
 
 def limits_line(criteria: GammaCriteria) -> str:
@@ -49,7 +49,7 @@ def limits_line(criteria: GammaCriteria) -> str:
 def gamma_rows(gamma: Gamma, unit: str = "Gy") -> Rows:
     capped = " or more" if gamma.maximum >= gamma.criteria.max_gamma * (1 - 1e-6) else ""
     outside = f", of which {gamma.points_outside:,} outside the evaluated grid" * bool(gamma.points_outside)
-    origin = "as given" if gamma.criteria.normalisation else "the reference's maximum"
+    origin = "as given" if gamma.criteria.normalisation else "the greatest reference dose compared"
     return [
         ("Points evaluated", f"{gamma.points:,}{outside}"),
         ("Gamma", f"mean {gamma.mean:.3f}, maximum {gamma.maximum:.2f}{capped}"),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -72,7 +73,7 @@ class Slice:
         self.axes.set_facecolor("black")
         self.voxels(Volume(patient.grid, patient.density), cmap="gray", vmin=0, vmax=2)
 
-    def voxels(self, volume: Volume, **style: object) -> AxesImage:
+    def voxels(self, volume: Volume, **style: Any) -> AxesImage:
         """The nearest plane of voxels as they are; NaN is transparent."""
         grid, view = volume.grid, self.view
         index = round((self.position_cm - grid.origin_cm[view.normal]) / grid.spacing_cm[view.normal])
