@@ -1,10 +1,12 @@
 """Opening any DICOM file, and taking values from it so that every fault becomes an InputError."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from pydicom import uid
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.multival import MultiValue
+from pydicom.tag import Tag
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import MAX_VOXELS
@@ -21,8 +24,13 @@ from tps_cli.formats.files import read_bytes
 
 MAX_FILE_BYTES = 2_000_000_000
 EXPORT_AGAIN = "Export it again."
+_FIRST_TAG = re.compile(  # little or big endian, then a VR or a short length
+    rb"(\x02\0[\0-\x02]\0|\x08\0[\0-\x60]\0|\0\x08\0[\0-\x60])([A-Z]{2}|.\0\0\0)", re.DOTALL
+)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _MAX_MAGNITUDE = 1e30
+_tag = cache(Tag)
+_usual_vr = cache(pydicom.datadict.dictionary_VR)
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,8 @@ class Item:
         return values
 
     def numbers_or_none(self, keyword: str, count: int | None = None) -> np.ndarray | None:
+        if self._lacks(keyword):
+            return None
         with self._decoding(keyword):
             values = np.array(self._numerals(keyword), float).ravel()
         if not values.size:
@@ -112,9 +122,12 @@ class Item:
                 ) from None
             raise self.error(f"its pixels cannot be decoded ({_brief(error)})") from None
 
+    def _lacks(self, keyword: str) -> bool:
+        return _tag(keyword) not in self.dataset
+
     def _numerals(self, keyword: str) -> Any:
-        raw = self.dataset.get_item(keyword) if keyword in self.dataset else None
-        if isinstance(raw, RawDataElement) and (raw.VR or pydicom.datadict.dictionary_VR(raw.tag)) == "DS":
+        raw = self.dataset.get_item(_tag(keyword))
+        if isinstance(raw, RawDataElement) and (raw.VR or _usual_vr(keyword)) in ("DS", "IS"):
             text = (raw.value or b"").strip(b" \0")  # many times faster than an object for each number
             return text.split(b"\\") if text else []
         value = self._value(keyword)
@@ -123,10 +136,10 @@ class Item:
         return [] if value is None or value == "" else value
 
     def _value(self, keyword: str) -> Any:
-        if keyword not in self.dataset:
+        if self._lacks(keyword):
             return None
         with self._decoding(keyword), quietly():
-            return self.dataset[keyword].value
+            return self.dataset[_tag(keyword)].value
 
     @contextmanager
     def _decoding(self, keyword: str) -> Iterator[None]:
@@ -193,8 +206,7 @@ def quietly() -> Iterator[None]:
 
 def _starts_like_dicom(content: bytes) -> bool:
     """By the magic word, or else by a first tag in the file meta group or the identifying group."""
-    bare = content[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08") and content[2:4] != b"\xff\xff"
-    return content[128:132] == b"DICM" or (bare and len(content) >= 8)
+    return content[128:132] == b"DICM" or bool(_FIRST_TAG.match(content))
 
 
 def _parse(file: Any, path: Path, *, stop_before_pixels: bool = False) -> Item:

@@ -13,6 +13,7 @@ from tps_cli.core.version import VERSION
 from tps_cli.formats.dicom.dataset import Item, quietly
 from tps_cli.formats.files import replacing
 
+MANUFACTURER = "tps"
 _PATIENT_AND_STUDY = (
     "PatientName",
     "PatientID",
@@ -49,7 +50,8 @@ def decimals(values: Iterable[float]) -> list[str]:
 def dataset_of(**values: Any) -> Dataset:
     dataset = Dataset()
     with quietly():
-        dataset.update(values)
+        for keyword, value in values.items():
+            setattr(dataset, keyword, value)
     return dataset
 
 
@@ -80,7 +82,7 @@ def new_object(sop_class: str, modality: str, description: str, source: Item | N
         SeriesNumber=1,
         SeriesDescription=label,
         OperatorsName="",
-        Manufacturer="tps",
+        Manufacturer=MANUFACTURER,
         ManufacturerModelName="tps",
         SoftwareVersions=VERSION,
         **subject,

@@ -1,0 +1,50 @@
+"""What passes a beam's blocks and their tray."""
+
+import math
+
+import numpy as np
+
+from tps_cli.core.grid import Grid
+from tps_cli.core.machine import Machine
+from tps_cli.core.notices import warn
+from tps_cli.core.plan import Beam
+from tps_cli.core.plane import Plane
+from tps_cli.core.structures import Slab
+
+DEFAULT_TRANSMISSION = 0.035  # five half-value layers
+_SAMPLE_CM = 0.01
+_MAX_SAMPLES = 16_000_000
+
+
+class Blocks:
+    """The plan's values come first, then the machine's, then the defaults with a warning."""
+
+    def __init__(self, beam: Beam, machine: Machine) -> None:
+        fallback = DEFAULT_TRANSMISSION if machine.block_transmission is None else machine.block_transmission
+        if machine.block_transmission is None and any(block.transmission is None for block in beam.blocks):
+            warn(f"A block has no transmission in the plan or in machine.toml; {fallback:g} is taken.")
+        if not (beam.tray_factor or machine.tray_factor):
+            warn("The block tray has no factor in the plan or in machine.toml; it is taken as transparent.")
+        self._tray_factor = beam.tray_factor or machine.tray_factor or 1.0
+        self._blocks = [(b, fallback if b.transmission is None else b.transmission) for b in beam.blocks]
+        self._last: tuple[Plane, np.ndarray] | None = None
+
+    def transmission(self, plane: Plane) -> np.ndarray:
+        """[y, x]: each pixel's mean. The segments of an arc mostly ask for the same plane."""
+        last = self._last
+        if last is None or last[0] != plane:
+            last = self._last = plane, self._sampled(plane)
+        return last[1]
+
+    def _sampled(self, plane: Plane) -> np.ndarray:
+        (dx, dy), (nx, ny) = plane.pixel_cm, plane.counts
+        fine = max(min(math.ceil(max(dx, dy) / _SAMPLE_CM), math.isqrt(_MAX_SAMPLES // (nx * ny))), 1)
+        x, y = np.add(plane.origin_cm, np.multiply(plane.pixel_cm, (1 / fine - 1) / 2)).tolist()
+        grid = Grid((x, y, 0.0), (dx / fine, dy / fine, 1.0), (nx * fine, ny * fine, 1))
+        # Several apertures are holes in one plate, and shields lie on top of it.
+        plate = min((passed for block, passed in self._blocks if block.is_aperture), default=1.0)
+        values = np.full(grid.shape[1:], plate, np.float32)
+        for block, passed in sorted(self._blocks, key=lambda pair: not pair[0].is_aperture):
+            inside = Slab(0.0, 0.0, 0.0, (block.outline_cm,)).mask(grid)
+            values[inside] = 1.0 if block.is_aperture else values[inside] * passed
+        return values.reshape(ny, fine, nx, fine).mean(axis=(1, 3)) * np.float32(self._tray_factor)

@@ -1,0 +1,214 @@
+"""A folder exported by a planning system, as a plan, structures, a patient and the planned dose."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.geometry import PatientPosition
+from tps_cli.core.grid import Volume
+from tps_cli.core.notices import warn
+from tps_cli.core.patient import Patient
+from tps_cli.core.plan import Beam, Plan
+from tps_cli.core.structures import StructureSet
+from tps_cli.core.timing import untimed
+from tps_cli.formats.density_curve import read_density_curve
+from tps_cli.formats.dicom.ct import CtSeries, ct_series, read_ct
+from tps_cli.formats.dicom.folder import Entry, scan_folder
+from tps_cli.formats.dicom.matching import Choice, choose, choose_doses
+from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.formats.dicom.rtplan import read_plan
+from tps_cli.formats.dicom.rtstruct import read_structures
+from tps_cli.formats.dicom.writing import MANUFACTURER
+from tps_cli.physics.body import body_roi, find_body
+from tps_cli.physics.density import Override, make_patient, overrides_of
+from tps_cli.physics.density_curve import DEFAULT_CURVE
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What a folder holds. No pixels are read until a patient or a dose is asked for."""
+
+    folder: Path
+    plan: Plan | None
+    structures: StructureSet | None
+    ct: CtSeries | None
+    frame_uid: str
+    entries: tuple[Entry, ...] = field(repr=False)  # all that was found, used or not
+
+    @property
+    def files(self) -> list[Path]:
+        """The inputs that no output may replace. Doses that this program wrote are not among them."""
+        headers = (header for entry in self.entries for header in entry.headers)
+        found = [header.path for header in headers if header.text("Manufacturer") != MANUFACTURER]
+        return found + [part.path for part in (self.plan, self.structures) if part and part.path]
+
+    @property
+    def position(self) -> PatientPosition:
+        """How the patient lies for a beam that is not the plan's: as in the plan, else as in the CT."""
+        planned = [beam.position for beam in self.plan.beams] if self.plan else []
+        name = next(filter(None, planned), self.ct.position if self.ct else "")
+        if not name:
+            warn("The case gives no patient position; head first and supine is taken.")
+        elif name not in set(PatientPosition):
+            cause = f"the patient position {name} is not handled"
+            raise InputError(cause, f"Only {', '.join(PatientPosition)} are.", file=self.folder)
+        return PatientPosition(name or "HFS")
+
+    def require_plan(self) -> Plan:
+        if self.plan is None:
+            raise InputError("there is no RTPLAN", "Export it, or name one with --plan.", file=self.folder)
+        return self.plan
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """A patient, and what it was made from."""
+
+    patient: Patient
+    body: str  # the ROI's name, or "" where the body was found in the CT
+    overrides: tuple[Override, ...]  # in the order applied
+    density_source: str
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedDose:
+    volume: Volume  # Gy, of all fractions
+    files: tuple[Path, ...]  # that were added up
+
+
+def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, ct: Choice = None) -> Case:
+    """Find a case's files and join them by UID.
+
+    A choice is a file, a label or a UID, and is needed only where the folder is ambiguous. "none" does
+    without that part. A plan or a structure set may be a file outside the folder.
+    """
+    entries = scan_folder(folder)
+    if not entries:
+        cause = "it holds no CT, RTSTRUCT, RTPLAN or RTDOSE"
+        raise InputError(cause, "Name the folder that the case was exported to.", file=folder)
+    plan_entry = choose(folder, entries, "RTPLAN", plan)
+    the_plan = read_plan(plan_entry.path) if plan_entry else None
+    frames = plan_entry.frame_uids if plan_entry else set()
+    wanted = [the_plan.structure_set_uid] if the_plan and the_plan.structure_set_uid else []
+    drawn = choose(folder, entries, "RTSTRUCT", structures, referenced=wanted, frames=frames)
+    if drawn:
+        frames = frames & drawn.frame_uids or frames or drawn.frame_uids
+    scanned = choose(
+        folder, entries, "CT", ct, referenced=drawn.referenced_series if drawn else (), frames=frames
+    )
+    series = ct_series(scanned.headers) if scanned else None
+    frame_uid = (series and series.frame_uid) or min(frames, default="")
+
+    patients = {entry.header.text("PatientID") for entry in (plan_entry, drawn, scanned) if entry} - {""}
+    if len(patients) > 1:
+        warn(f"The case's files name different patients: {', '.join(sorted(patients))}.")
+    return Case(
+        folder,
+        _positioned(the_plan, series) if the_plan and series else the_plan,
+        _read_structures(drawn.path, series, frame_uid) if drawn else None,
+        series,
+        frame_uid,
+        tuple(entries),
+    )
+
+
+def build_patient(
+    case: Case,
+    *,
+    body: str | None = None,
+    densities: Mapping[str, float] | None = None,
+    density_curve: Path | None = None,
+    boluses: Collection[int] | None = None,
+) -> Anatomy:
+    """`densities` are relative electron densities by ROI, and beat those of the structure set.
+
+    `boluses` are the numbers of the bolus ROIs that are in place (see `by_bolus`); by default all are.
+    """
+    if not case.structures and (body or densities):
+        raise InputError("there is no RTSTRUCT to name ROIs from", "Export it too.", file=case.folder)
+    structures = case.structures or StructureSet((), case.folder)
+    outline = body_roi(structures, body)
+    overrides = overrides_of(structures, densities or {}, boluses, case.ct is not None)
+    with untimed():
+        curve = read_density_curve(density_curve) if density_curve else DEFAULT_CURVE
+        ct = read_ct(case.ct) if case.ct else None
+    if ct:
+        source = f"CT, by {density_curve or 'the default curve'}"
+        if not density_curve:
+            warn(f"The default density curve is used ({curve}). Give your scanner's with --density-curve.")
+        if not outline:
+            warn("No ROI outlines the body, so it was found in the CT. A thin couch in the CT is left out.")
+        patient = make_patient(ct, curve, outline or find_body(ct), overrides)
+    elif outline:
+        source = "water"
+        warn(f"There is no CT, so {outline.name} is filled with water.")
+        patient = make_patient(None, curve, outline, overrides)
+    else:
+        names = ", ".join(roi.name for roi in structures.rois if not roi.is_empty)
+        remedy = f"Name the body with --body, among: {names}." if names else "Export the CT or the RTSTRUCT."
+        raise InputError("there is neither a CT nor a body contour", remedy, file=case.folder)
+    return Anatomy(patient, outline.name if outline else "", tuple(overrides), source)
+
+
+def by_bolus(beams: Iterable[Beam]) -> dict[tuple[int, ...], list[Beam]]:
+    """The beams that share one patient, by the `boluses` to build it with. Mostly there is one group."""
+    groups: dict[tuple[int, ...], list[Beam]] = {}
+    for beam in beams:
+        groups.setdefault(beam.bolus_rois, []).append(beam)
+    return groups
+
+
+def planned_dose(case: Case, *, dose: Choice = None, beams: Collection[int] | None = None) -> PlannedDose:
+    """The planning system's dose of the whole plan, or of the beams with these numbers."""
+    parts = choose_doses(case.folder, case.entries, case.require_plan(), dose, beams)
+    total: Volume | None = None
+    for part in parts:
+        if case.frame_uid and part.frame_uids - {case.frame_uid}:
+            cause = "its frame of reference is not the case's"
+            raise InputError(cause, "Export the dose that was computed on this case.", file=part.path)
+        with untimed():
+            volume = read_dose(part.path).volume
+        if total and (
+            volume.grid.counts != total.grid.counts
+            or not np.allclose(volume.grid.bounds_cm, total.grid.bounds_cm, rtol=0, atol=0.002)
+        ):
+            cause = f"its grid is not that of {parts[0].path.name}, so the two cannot be added"
+            raise InputError(cause, "Export the dose summed by PLAN.", file=part.path)
+        total = Volume(total.grid, total.values + volume.values) if total else volume
+    assert total is not None
+    return PlannedDose(total, tuple(part.path for part in parts))
+
+
+def _positioned(plan: Plan, ct: CtSeries) -> Plan:
+    """The plan says how the patient is treated; only where it does not, the CT does."""
+
+    def positioned(beam: Beam) -> Beam:
+        if beam.position and ct.position and beam.position != ct.position:
+            warn(
+                f"The patient was scanned {ct.position} but is treated {beam.position}; the plan is followed."
+            )
+        if beam.position or not ct.position or beam.unsupported:
+            return beam
+        if ct.position not in set(PatientPosition):
+            return replace(beam, unsupported=(f"the CT's patient position {ct.position} is not handled",))
+        warn(f"The plan gives no patient position; the CT's {ct.position} is taken.")
+        return replace(beam, position=PatientPosition(ct.position))
+
+    return replace(plan, beams=tuple(map(positioned, plan.beams)))
+
+
+def _read_structures(path: Path, ct: CtSeries | None, frame_uid: str) -> StructureSet:
+    slices_cm = ct.slices_cm if ct else None
+    structures = read_structures(path, slices_cm)
+    if foreign := [roi for roi in structures.rois if frame_uid and roi.frame_uid not in (frame_uid, "")]:
+        warn(f"ROIs in another frame of reference are left out: {', '.join(r.name for r in foreign)}.")
+        structures = replace(structures, rois=tuple(roi for roi in structures.rois if roi not in foreign))
+    if slices_cm is not None:
+        low, high = 1.5 * slices_cm[[0, -1]] - 0.5 * slices_cm[[1, -2]]
+        for roi in structures.rois:
+            if beyond := sum(not low <= slab.z_cm <= high for slab in roi.slabs):
+                warn(f"{beyond} of the {len(roi.slabs)} contoured planes of {roi.name} lie outside the CT.")
+    return structures
