@@ -214,6 +214,7 @@ def test_a_workbook_gives_the_sheet_of_this_beam(run, tps):
     [
         ("Y\\X,5,20\n5,0.9,0.96\n20,0.97,1.1\n", (), "--factor-ssd"),
         ("Y\\X,5,20\n5,0.9,0.96\n20,0.97,oops\n", SETUP, "line 3"),
+        ("Y\\X,about 5,10,20\n5,0.9,0.93,0.96\n20,0.97,1.04,1.1\n", SETUP, "no field size"),
         ("Y\\X,5,20\n5,0.9,0.96\n20,0.9", SETUP, "truncated"),
         ("side,factor\n5,1.1\n20,0.9\n", SETUP, "must not fall"),
         ("side,factor\n5,0,9\n20,1,1\n", SETUP, "semicolons"),

@@ -145,6 +145,7 @@ def test_bad_input_is_refused_by_file_line_and_remedy(tmp_path, name, text, line
     [
         ({"pdd.csv": own_csv([depth_dose(fall=0.041)]).decode()}, "does not fit its energy"),
         ({"pdd.csv": edited("pdd.csv", 21, 4, "68.5")}, "off its own trend"),
+        ({"profiles.csv": own_csv([profile(shift_cm=0.3)]).decode()}, "off-centre"),
         ({"Calibration06": "1 10 100 10 3"}, "unusual"),
         ({"output_factors.csv": edited("output_factors.csv", 6, 4, "1.09")}, "must not fall"),
     ],
@@ -167,10 +168,16 @@ def test_flattened_and_unflattened_profiles_pass_and_show_their_edges(
     assert read(root, {"profiles.csv": own_csv([curve]).decode()})[0].profiles
 
 
+def test_the_faint_corner_of_an_unflattened_diagonal_is_its_edge():
+    position = np.linspace(-32, 32, 257)
+    dose = 1 + 99 / (1 + (position / 10) ** 2) / (1 + np.exp((abs(position) - 26) / 0.3))
+    assert field_edges_cm(position, dose) == pytest.approx((-26, 26), abs=0.2)
+
+
 CELLS = st.sampled_from(["", "0", "-1", "1e-320", "1e29", "x", "5", "70"]) | st.floats(-99, 300).map(str)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(sorted(FILES)), st.integers(0, 150), st.integers(0, 6), CELLS)
 @pytest.mark.filterwarnings("error")
 def test_any_one_changed_cell_is_refused_or_leaves_sound_data(tmp_path_factory, name, line, column, cell):

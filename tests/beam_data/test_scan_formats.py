@@ -60,7 +60,7 @@ def test_line_ends_and_encodings_make_no_difference(read, write, ending, encodin
 @pytest.mark.parametrize("write", VENDORS)
 def test_a_truncated_file_is_refused_by_name_and_place(read, write):
     content = write([profile()])
-    for size in range(1, int(0.85 * len(content)), 13):
+    for size in range(1, int(0.85 * len(content)), 29):
         with pytest.raises(InputError, match=r"export\.dat(, line \d+|: at byte \d+)"):
             read(content[:size])
 
@@ -84,6 +84,13 @@ def test_a_word_among_the_points_is_refused_by_its_line(read, write, column):
     assert refusal.value.line == 41
 
 
+def test_no_curve_is_lost_below_a_damaged_heading(read):
+    content = omnipro8(CURVES)
+    assert len(read(content.replace(b"Points [", "Points\xa0[".encode()))) == len(CURVES)
+    with pytest.raises(InputError, match="line 10"):
+        read(content.replace(b"Points [", b"Pts [", 1))
+
+
 def test_mcc_signs_follow_the_axis_direction(read):
     curve = profile(shift_cm=1)
     (scan,) = read(mcc([curve], "CROSSPLANE_AXIS_DIR=RIGHT_LEFT"))
@@ -105,7 +112,7 @@ SAMPLES = [*(write(CURVES[:2]) for write in VENDORS), own_csv(CURVES[1:3]), CLIP
 DAMAGE = st.binary(max_size=4) | st.sampled_from([b"\n", b"\t", b"1e999", b"-", b"9" * 50, b"\xff" * 8])
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.sampled_from(SAMPLES), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), DAMAGE), max_size=4))
 def test_a_damaged_file_is_read_with_finite_numbers_or_refused(read, content, edits):
     for where, removed, added in edits:

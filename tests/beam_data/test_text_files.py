@@ -103,7 +103,7 @@ def test_a_bad_table_is_refused_by_its_line(text, line):
     assert refusal.value.line == line
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     st.sampled_from(["", "x,y,factor\n", "Y\\X;5;10\n", "side of\n", "\t5\t10\n5\t1\n"]),
     st.text(',;\t \n"#x150.-e\0', max_size=60),

@@ -233,12 +233,14 @@ def field_edges_cm(position_cm: np.ndarray, dose: np.ndarray) -> tuple[float | N
 
 
 def _outer_edge_cm(position: np.ndarray, dose: np.ndarray) -> float | None:
-    if position[-1] <= 0:
+    if position[-1] <= 0 or dose.max() <= 0:
         return None
     grid = np.linspace(0, position[-1], 2000)
     inside = np.interp(np.maximum(grid - 1, 0), position, dose)
     outside = np.interp(grid + 1, position, dose)
-    steepest = int((inside - outside).argmax())
+    # An unflattened beam's cone may fall by more than its far edge does, but never by so large a share.
+    near_cm = grid[((inside - outside) / (np.abs(inside) + 0.1 * dose.max())).argmax()]
+    steepest = int(np.where(np.abs(grid - near_cm) < 1.5, inside - outside, -np.inf).argmax())
     if inside[steepest] - outside[steepest] < 0.1 * dose.max() or dose[-1] > 0.3 * inside[steepest]:
         return None
     values = np.interp(grid, position, dose)
@@ -293,6 +295,8 @@ def disagreement(first: DepthDose | Profile, second: DepthDose | Profile) -> flo
     (x1, y1), (x2, y2) = (
         (c.depth_cm if isinstance(c, DepthDose) else c.position_cm, c.dose) for c in (first, second)
     )
+    if min(x1.size, x2.size) < 2:
+        return 0.0
     start = max(x1[0], x2[0], 1.0 if isinstance(first, DepthDose) else -math.inf)
     centres = np.arange(start + 0.25, min(x1[-1], x2[-1]) - 0.25, 0.1)
     if centres.size < 2:

@@ -52,7 +52,7 @@ def read_measurements(folder: BeamFolder) -> Measurements:
         sad_cm=sad_cm,
         depth_doses=read_depth_doses(pdd, folder.energy),
         calibration=read_calibration(calibration),
-        profiles=read_profiles(profiles, sad_cm) if profiles.exists() else (),
+        profiles=read_profiles(profiles, folder.energy, sad_cm) if profiles.exists() else (),
         output_factors=read_output_factors(factors) if factors.exists() else (),
         in_air=read_in_air(in_air) if in_air.exists() else None,
     )
@@ -85,7 +85,7 @@ def read_depth_doses(path: Path, energy: Energy) -> tuple[DepthDose, ...]:
     return tuple(sorted(curves, key=lambda curve: (curve.field_cm, curve.ssd_cm)))
 
 
-def read_profiles(path: Path, sad_cm: float) -> tuple[Profile, ...]:
+def read_profiles(path: Path, energy: Energy, sad_cm: float) -> tuple[Profile, ...]:
     profiles = []
     for rows in read_curves(path, profiles=True):
         assert rows.depth_cm is not None and rows.axis != "depth"
@@ -98,6 +98,8 @@ def read_profiles(path: Path, sad_cm: float) -> tuple[Profile, ...]:
             _refuse(
                 checks.Fault(cause, "Only open fields belong here: remove its rows."), profile, path, rows
             )
+        for suspicion in checks.profile_suspicions(profile, energy, sad_cm):
+            warn(f"{path}, line {rows.lines[0]}: {curve_name(profile)} {suspicion}.")
     return tuple(sorted(profiles, key=lambda p: (p.field_cm, p.ssd_cm, p.depth_cm, p.axis)))
 
 

@@ -213,7 +213,7 @@ def _is_table_heading(rows: list[Row]) -> bool:
     down = [parse_number(row.cells[margin]) if len(row.cells) > margin else None for row in rows[1:]]
     corner = rows[0].cells[margin]
     in_order = sizes in (sorted(sizes), sorted(sizes, reverse=True))
-    return in_order and all(down) and not parse_number(corner) and "depth" not in corner.casefold()
+    return in_order and any(down) and not parse_number(corner) and "depth" not in corner.casefold()
 
 
 def _read_table(sheet: FactorSheet, header: Row, rows: list[Row]) -> list[StatedFactor]:
@@ -225,6 +225,10 @@ def _read_table(sheet: FactorSheet, header: Row, rows: list[Row]) -> list[Stated
     scale = 0.1 if re.search(r"(?<![a-z])mm", corner) else 1
     factors = []
     for row in rows:
+        if any(parse_number(cell) is not None for cell in row.cells[:margin]):
+            raise sheet.error(
+                header.line, f"{header.cells[margin][:40]!r} is no field size", "Give each column its size."
+            )
         cells = dict(enumerate(row.cells))
         down = _number(sheet, row, cells.get(margin, ""))
         if any(row.cells[max(across) + 1 :]):

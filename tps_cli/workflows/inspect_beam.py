@@ -3,8 +3,6 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from tps_cli.commissioning.scan_checks import profile_suspicions
-from tps_cli.core.notices import warn
 from tps_cli.formats import beam_data
 from tps_cli.formats.beam_folder import BeamFolder, list_beams
 from tps_cli.formats.beam_tables import (
@@ -83,9 +81,7 @@ def inspect_beam(path: Path) -> Inspection | None:
         beam_data.read_depth_doses(file, folder.energy)
         scans += read_scans(file)
     if (file := folder.file(PROFILES_FILE)).exists():
-        for profile in beam_data.read_profiles(file, sad_cm):
-            for suspicion in profile_suspicions(profile, folder.energy, sad_cm):
-                warn(f"{file}: {beam_data.curve_name(profile)} {suspicion}.")
+        beam_data.read_profiles(file, folder.energy, sad_cm)
         scans += read_scans(file)
     file = folder.file(OUTPUT_FACTORS_FILE)
     factors = beam_data.read_output_factors(file) if file.exists() else ()

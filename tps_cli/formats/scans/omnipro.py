@@ -52,33 +52,28 @@ class _Header(Labels):
 def read(path: Path, text: str) -> list[Scan]:
     lines = lines_of(path, text)
     scans: list[Scan] = []
-    header, start, counted = _Header(), lines[0], False
-    table: Line | None = None  # the Points line whose rows are still to come
-    columns = 4
-    for numeric, group in groupby(lines, _is_row):
+    header, counted = _Header(), False
+    above: list[Line] = []  # the lines since the last table
+    for is_numeric, group in groupby(lines, _is_row):
         run = list(group)
-        if numeric and table:
-            scans.append(_scan(header, start, table, run, columns))
-            counted, table, last_row = bool(header.line("Number Of Points")), None, run[-1]
-            header.add("Number Of Points", "", last_row)
-            continue
-        if numeric and scans and start.number < last_row.number + 2 and len(run[0].text.split()) >= 4:
-            raise start.error("this line interrupts the table of points")
-        if not numeric and not table:
-            start = run[0]
-        for line in run:
-            if line.text.casefold().startswith(tuple(label.casefold() for label in _DEVICE)):
-                header = _Header()  # until then, a curve shares the beam of the one before
-            header.read(line)
-            if line.text.startswith("Points ["):
-                table, columns = line, 4
-            if table and "Inline" in line.text:
-                columns = max(4, len(line.text[line.text.index("Inline") :].split("\t")))
-    trailing = [line for line in lines if not scans or line.number > last_row.number]
-    if not scans or any(not line.text.startswith("Scan Angle") for line in trailing):
+        table = next((line for line in above[-2:] if line.text.startswith("Points [")), None)
+        if is_numeric and table:
+            if any(line.text.casefold().startswith(tuple(map(str.casefold, _DEVICE))) for line in above):
+                header = _Header()  # otherwise the curve shares the beam of the one before
+            header.add("Number Of Points", "", table)
+            for line in above:
+                header.read(line)
+            columns = len(above[-1].text.partition("Inline")[2].split("\t"))
+            scans.append(_scan(header, above[0], table, run, max(columns, 4)))
+            counted, above = bool(header.line("Number Of Points")), []
+        elif is_numeric and len(run) > 2:
+            raise run[0].error("these points stand below no `Points [unit]` line")
+        else:
+            above += run
+    if not scans or any(not line.text.startswith("Scan Angle") for line in above):
         raise lines[-1].cut_short("its table of points")
-    if not trailing and (not counted or not text.rstrip(" \t").endswith("\n")):
-        check_open_end(scans[-1], text, lines[-1])
+    if not above and not counted:
+        check_open_end(scans[-1], text, lines)
     return scans
 
 

@@ -7,7 +7,7 @@ from tps_cli.formats.beam_tables import read_curves
 from tps_cli.formats.scans.scan import Scan
 
 NAME = "tps CSV"
-SIGNATURE = r"(?i)^(?=.*field\W?_?x)(?=.*dose)"
+SIGNATURE = r"(?i)^(?=[^`:\n]{0,300}$)(?=.*field\W?_?x)(?=.*dose)"  # a heading row, and no text about one
 
 
 def read(path: Path, text: str) -> list[Scan]:

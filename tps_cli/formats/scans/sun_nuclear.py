@@ -30,7 +30,7 @@ def read(path: Path, text: str) -> list[Scan]:
     if lines[0].text.startswith(_CLIPBOARD_START):
         starts = [index for index, line in enumerate(lines) if line.text.startswith(_CLIPBOARD_START)]
         scans = [_clipboard_scan(lines[a:b]) for a, b in zip(starts, [*starts[1:], len(lines)], strict=True)]
-        check_open_end(scans[-1], text, lines[-1])
+        check_open_end(scans[-1], text, lines)
         return scans
     if not lines[-1].text.startswith("END SCAN"):
         raise lines[-1].cut_short("END SCAN")

@@ -36,7 +36,8 @@ class Line(NamedTuple):
 
 def lines_of(path: Path, text: str, comment: str | None = None) -> list[Line]:
     """The lines that hold something."""
-    texts = (line.partition(comment)[0] if comment else line for line in text.split("\n"))
+    lines = text.replace("\xa0", " ").split("\n")
+    texts = (line.partition(comment)[0] if comment else line for line in lines)
     return [Line(path, number, line.strip()) for number, line in enumerate(texts, 1) if line.strip()]
 
 
@@ -77,9 +78,12 @@ def check_count(stated: float | None, found: int, what: str, line: Line) -> None
         raise line.error(f"the file announces {stated:g} {what} and holds {found}, so {cause}")
 
 
-def check_open_end(scan: Scan, text: str, last: Line) -> None:
+def check_open_end(scan: Scan, text: str, lines: Sequence[Line]) -> None:
     """Judge the last curve of a format with neither a count nor an end mark."""
     line_ends = text[len(text.rstrip()) :].count("\n")
+    decimals = {len(re.split("[.,]", line.text.split()[-1] + ".")[1]) for line in lines[-2:]}
+    if line_ends == 0 and len(decimals) == 1 and 0 not in decimals:
+        line_ends = 1  # the last number is as long as the one above, so only the line break is missing
     if scan.axis == "depth":
         unfinished = (
             scan.position_cm.min() > 0.5 or scan.dose[scan.position_cm.argmax()] > scan.dose.max() / 2
@@ -87,7 +91,7 @@ def check_open_end(scan: Scan, text: str, last: Line) -> None:
     else:
         unfinished = scan.dose[-1] > scan.dose.max() / 4
     if line_ends == 0 or (line_ends == 1 and unfinished):
-        raise last.error(
+        raise lines[-1].error(
             f"the file seems truncated: it ends in the middle of a {'curve' if line_ends else 'line'}",
             "Copy or export it again. If it is whole, add an empty line at its end.",
         )
