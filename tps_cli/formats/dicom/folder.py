@@ -14,6 +14,8 @@ from tps_cli.formats.dicom.dataset import Item, modality_of, open_header
 
 MAX_FILES = 50_000
 _WANTED = ("CT", "RTSTRUCT", "RTPLAN", "RTDOSE")
+_CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage, "")
+_COPY_AGAIN = "Copy it again, or take it out of the folder."
 _NAME_KEYWORDS = ("RTPlanLabel", "RTPlanName", "StructureSetLabel", "SeriesDescription")
 
 
@@ -96,10 +98,12 @@ def _is_wanted(header: Item) -> bool:
             meta.text("MediaStorageSOPClassUID") != uid.MediaStorageDirectoryStorage
             and len(header.dataset) < 8
         ):
-            raise header.error("the file is cut short", "Copy it again, or take it out of the folder.")
-    if modality == "CT":  # scout views and dose reports carry that modality too
-        is_picture = header.text("SOPClassUID") == uid.SecondaryCaptureImageStorage
-        return not is_picture and "LOCALIZER" not in header.text("ImageType").upper()
+            raise header.error("the file is cut short", _COPY_AGAIN)
+    if modality == "CT":  # scout views, dose reports and raw data carry that modality too
+        if header.text("SOPClassUID") not in _CT_CLASSES or "LOCALIZER" in header.text("ImageType").upper():
+            return False
+        if not header.has("Rows"):
+            raise header.error("the file is cut short", _COPY_AGAIN)
     if modality == "RTDOSE" and header.has("DVHSequence"):
         return header.has("Rows")
     return modality in _WANTED

@@ -67,6 +67,8 @@ def choose_doses(
     own = [entry for entry in own if entry.header.text("Manufacturer") != MANUFACTURER] or own
     own = [entry for entry in own if headers[entry].dose_type in ("PHYSICAL", "")] or own
 
+    every = {beam.number for beam in plan.beams}
+
     def beams_of(entry: Entry) -> set[int]:
         header = headers[entry]
         groups = [
@@ -77,7 +79,6 @@ def choose_doses(
         held = header.beams if header.summation == "BEAM" else [n for group in groups for n in group.beams]
         return every if header.summation in ("PLAN", "") else every.intersection(held)
 
-    every = {beam.number for beam in plan.beams}
     wanted = set(beams or every)
     idle = {beam.number for beam in plan.beams if beam.schedules and not beam.total_mu}
     for kinds in (("PLAN", ""), ("FRACTION",), ("BEAM",)):

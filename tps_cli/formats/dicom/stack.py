@@ -50,7 +50,7 @@ def to_volume(item: Item, frames: np.ndarray, layout: Layout, offsets_cm: np.nda
         raise item.error(f"the planes of {what} repeat or are out of order")
     if np.abs(offsets_cm).max() > _MAX_REACH_CM:
         raise item.error(f"the planes of {what} span over {_MAX_REACH_CM / 100:g} m")
-    if np.abs(offsets_cm - np.linspace(offsets_cm[0], offsets_cm[-1], len(frames))).max() > 5 * SAME_PLACE_CM:
+    if np.abs(offsets_cm - np.linspace(offsets_cm[0], offsets_cm[-1], len(frames))).max() > SAME_PLACE_CM:
         frames = _evenly_spaced(item, frames, offsets_cm, what)
     if len(frames) > 1:
         step_cm = (offsets_cm[-1] - offsets_cm[0]) / (len(frames) - 1)
