@@ -1,0 +1,3 @@
+from tests.dicom.conftest import said
+
+__all__ = ["said"]

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+from tests.dicom import makers as m
+from tps_cli.core.errors import InputError
+from tps_cli.formats.dicom.ct import read_ct
+from tps_cli.workflows.case import load_case
+
+ORIENTATIONS = [
+    (1, 0, 0, 0, 1, 0),
+    (-1, 0, 0, 0, 1, 0),
+    (-1, 0, 0, 0, -1, 0),
+    (1, 0, 0, 0, -1, 0),
+    (0, 1, 0, 1, 0, 0),
+    (0, -1, 0, 1, 0, 0),
+    (1, 0, 0, 0, 0, -1),
+    (0, 1, 0, 0, 0, -1),
+]
+
+
+def read(slices, folder):
+    m.save_ct(slices, folder)
+    return read_ct(load_case(folder).ct)
+
+
+def ramp(x_mm, y_mm, z_mm):
+    return 2 * x_mm + 7 * y_mm - 11 * z_mm
+
+
+def ramp_on(grid):
+    x, y, z = (10 * axis for axis in grid.axes_cm)
+    return ramp(x, y[:, None], z[:, None, None])
+
+
+def stored_ramp(origin, orientation, pixel, offsets, rows=4, columns=6):
+    """The ramp at the places where the standard puts each stored pixel."""
+    across, down = np.array(orientation[:3]), np.array(orientation[3:])
+    frames = np.empty((len(offsets), rows, columns))
+    for frame, row, column in np.ndindex(frames.shape):
+        place = origin + column * pixel[1] * across + row * pixel[0] * down
+        frames[frame, row, column] = ramp(*place + offsets[frame] * np.cross(across, down))
+    return frames
+
+
+@pytest.mark.parametrize("orientation", ORIENTATIONS)
+def test_any_stored_order_and_unequal_pixels_keep_every_voxel_in_its_place(orientation, tmp_path):
+    offsets = [5, 0, 15, 10, 20]
+    frames = stored_ramp((3, -8, 12), orientation, (2, 3), offsets)
+    volume = read(m.ct(frames, (3, -8, 12), (2, 3), offsets, orientation=orientation), tmp_path)
+    assert volume.values.size == frames.size
+    np.testing.assert_allclose(volume.values, ramp_on(volume.grid), atol=1e-6)
+
+
+@pytest.mark.parametrize("offsets", [[0, 2.5, 5, 7.6, 10.1, 12.6], [0, 3, 6, 7, 8, 9, 12], [0, 2, 4, 8, 10]])
+def test_slices_are_placed_by_position_and_not_by_thickness(offsets, tmp_path, said):
+    frames = np.array(offsets)[:, None, None] * np.full((3, 3), 100) - 1000
+    volume = read(m.ct(frames.round(), (0, 0, 0), offsets=offsets, step=2.5), tmp_path)
+    z_mm = volume.grid.axes_cm[2] * 10
+    assert z_mm[[0, -1]] == pytest.approx([0, offsets[-1]])
+    np.testing.assert_allclose(volume.values[:, 0, 0], 100 * z_mm - 1000, atol=0.51)
+    assert said("resampled")
+
+
+def test_each_slice_has_its_own_rescaling(tmp_path):
+    slices = list(m.ct(np.full((3, 2, 2), 500 - 1024), (0, 0, 0), PixelRepresentation=0))
+    slices[1].RescaleSlope, slices[2].RescaleIntercept = 2.5, -1500
+    assert read(slices, tmp_path).values[:, 0, 0].tolist() == [-524, 226, -1000]
+
+
+@pytest.mark.parametrize("length", [140, 300, 450, 600, -3])
+def test_a_slice_cut_short_is_never_interpolated_over(length, tmp_path):
+    path = m.save_ct(m.ct(np.zeros((4, 3, 3)), (0, 0, 0)), tmp_path)[1]
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(InputError, match=path.name):
+        read_ct(load_case(tmp_path).ct)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "value", "cause"),
+    [
+        ("ImageOrientationPatient", [1, 0, 0, 0, 0.98, 0.199], "oblique"),
+        ("ImagePositionPatient", [0, 1, 12], "tilted gantry"),
+        ("ImagePositionPatient", [0, 0, 8], "same plane"),
+        ("ImagePositionPatient", [0, 0, 60], "slices are missing"),
+        ("PixelSpacing", [4, 5], "spacing"),
+        ("RescaleIntercept", None, "RescaleIntercept is missing"),
+        ("PixelData", b"\0\0", "cannot be decoded"),
+    ],
+)
+def test_slices_that_make_no_volume_are_refused(keyword, value, cause, tmp_path):
+    slices = list(m.ct(np.zeros((4, 3, 3)), (0, 0, 0)))
+    setattr(slices[3], keyword, value)
+    with pytest.raises(InputError, match=cause):
+        read(slices, tmp_path)
