@@ -1,0 +1,1 @@
+"""Proton beam analysis: Bragg curves, spots, and dose from strip chambers. Lengths are cm."""
