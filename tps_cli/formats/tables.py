@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,8 @@ from tps_cli.formats.files import read_text, write_text
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,.' \xa0\u202f])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
+_PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf(inity)?|∞)|n/?a|null|none|#[\w/]+[!?]?", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", " ")
 
 
@@ -62,14 +65,7 @@ class Table:
         name = self.headings[column] if isinstance(column, int) else column
         values = np.empty(len(self.rows))
         for row, cell in enumerate(self.text(column)):
-            value = parse_number(cell)
-            if value is None:
-                found = f"is {cell[:40]!r}, which is no number" if cell else "is empty"
-                raise self.error(row, f"{name} {found}", "Write a number there, or remove the row.")
-            if _MAYBE_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas:
-                raise self.error(
-                    row, f"the comma in {cell!r} may mark decimals or thousands", "Write it with no comma."
-                )
+            value = self._number(row, name, cell)
             if not low <= value <= high:
                 allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
                 raise self.error(
@@ -77,6 +73,29 @@ class Table:
                 )
             values[row] = value
         return values
+
+    def readings(self, column: int) -> np.ma.MaskedArray:
+        """A column of measurements: an empty cell is masked, and `NaN`, `#N/A` and their like are NaN."""
+        cells = self.text(column)
+        if _PLAIN_CHARACTERS.fullmatch("".join(cells)):
+            with suppress(ValueError):
+                return np.ma.MaskedArray(np.array(cells, float))
+        is_number = np.array([bool(cell) and not _NOT_FINITE.fullmatch(cell) for cell in cells])
+        values = np.full(len(cells), np.nan)
+        for row in np.flatnonzero(is_number):
+            values[row] = self._number(int(row), self.headings[column], cells[row])
+        return np.ma.MaskedArray(values, [not cell for cell in cells])
+
+    def _number(self, row: int, name: str, cell: str) -> float:
+        value = parse_number(cell)
+        if value is None:
+            found = f"is {cell[:40]!r}, which is no number" if cell else "is empty"
+            raise self.error(row, f"{name} {found}", "Write a number there, or remove the row.")
+        if _MAYBE_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas:
+            raise self.error(
+                row, f"the comma in {cell!r} may mark decimals or thousands", "Write it with no comma."
+            )
+        return value
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
@@ -131,6 +150,39 @@ def read_table(path: Path, required: Sequence[str], text: str | None = None) -> 
         file=path,
         line=closest[1],
     )
+
+
+def read_keyed_table(path: Path, keys: Sequence[str], text: str | None = None) -> tuple[Table, int]:
+    """Read a table of freely named columns, and find the one that has any of the names in `keys`."""
+    text = read_text(path) if text is None else text
+    for delimiter in filter(text.__contains__, _DELIMITERS):
+        try:
+            rows = split_rows(text, delimiter, path)
+        except InputError:  # split at the wrong delimiter, a wide row is one overlong cell
+            continue
+        for index, row in enumerate(rows[:100]):
+            found = [column_key(cell) for cell in row.cells]
+            if (key := next((key for key in keys if key in found), None)) and len(found) > 1:
+                return _table_below(path, row, rows[index + 1 :], delimiter, [key]), found.index(key)
+    raise InputError(
+        f"there is no column {keys[0]} with data beside it" if text.strip() else "the file is empty",
+        f"The heading row needs {keys[0]}, then a name for each further column.",
+        file=path,
+        line=1,
+    )
+
+
+def read_matrix(path: Path) -> np.ndarray:
+    """Read a table of finite numbers that has no heading row, as [row, column]."""
+    text = read_text(path)
+    body = re.sub(r"(?m)^\s*#.*", "", text)
+    delimiter = next(filter(body.__contains__, _DELIMITERS), ",")
+    rows = split_rows(text, delimiter, path)
+    if not rows:
+        raise InputError("the file is empty", "It needs rows of numbers.", file=path, line=1)
+    header = Row(1, [f"column {column + 1}" for column in range(len(rows[0].cells))])
+    table = _table_below(path, header, rows, delimiter, [])
+    return np.column_stack([table.numbers(column) for column in range(len(header.cells))])
 
 
 def _table_below(path: Path, header: Row, rows: list[Row], delimiter: str, required: Sequence[str]) -> Table:
