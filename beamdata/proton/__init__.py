@@ -1,0 +1,1 @@
+"""Examples for the proton commands, made from their models; see about.json."""
