@@ -27,6 +27,25 @@ class Patient:
         """The same round everything that attenuates, a couch included."""
         return self._bounds_cm(self.body | (self.density > 0))
 
+    def holds(self, points_cm: np.ndarray) -> np.ndarray:
+        """Whether each point [n, (x, y, z)] lies in the body, its surface included."""
+        index, last = self.grid.indices(points_cm), np.array(self.grid.shape) - 1
+        within = np.all(np.abs(index - last / 2) <= (last + 1) / 2 + 1e-6, axis=-1)
+        return within & self.body[tuple(np.clip(np.rint(index), 0, last).astype(int).T)]
+
+    def body_on(self, grid: Grid) -> np.ndarray:
+        """Whether each voxel centre of another grid lies in the body."""
+        if grid == self.grid:
+            return np.ascontiguousarray(self.body)
+        body = self.body
+        for axis, centres_cm in enumerate(grid.axes_cm):
+            index = np.floor((centres_cm - self.grid.bounds_cm[0][axis]) / self.grid.spacing_cm[axis]).astype(
+                int
+            )
+            body = body.take(index, axis=2 - axis, mode="clip")
+            np.moveaxis(body, 2 - axis, 0)[(index < 0) | (index >= self.grid.counts[axis])] = False
+        return body
+
     def _bounds_cm(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         used = [np.flatnonzero(mask.any(axis=others)) for others in ((0, 1), (0, 2), (1, 2))]
         if not used[0].size:

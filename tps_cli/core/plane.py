@@ -28,6 +28,12 @@ class Plane:
         return self.counts[::-1]
 
     @property
+    def bounds_cm(self) -> tuple[float, float, float, float]:
+        """x1, x2, y1, y2 of the outer pixels' edges."""
+        x1, y1 = (self.origin_cm[axis] - self.pixel_cm[axis] / 2 for axis in (0, 1))
+        return x1, x1 + self.pixel_cm[0] * self.counts[0], y1, y1 + self.pixel_cm[1] * self.counts[1]
+
+    @property
     def x_cm(self) -> np.ndarray:
         return self.origin_cm[0] + self.pixel_cm[0] * np.arange(self.counts[0])
 

@@ -26,6 +26,16 @@ class Device(StrEnum):
     CUDA = "cuda"
 
 
+class SpectrumForm(StrEnum):
+    ALI_ROGERS = "ali-rogers"
+    SPLIT_GAUSSIAN = "split-gaussian"
+
+
+class PolarBins(StrEnum):
+    FORWARD = "forward"
+    EQUAL = "equal"
+
+
 LIMITS = {
     "azimuth_angles": (8, 36),
     "first_step_cm": (0.1, 0.5),
@@ -47,6 +57,7 @@ class Settings:
     spacing_along_cm: float = 0.5
     rotation_increment_deg: int = 10
     device: Device = Device.AUTO
+    converged: bool = False  # everything on the fine matrix: slow, for checking the default
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:

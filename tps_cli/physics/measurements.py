@@ -47,7 +47,7 @@ class Calibration:
 
 @dataclass(frozen=True, eq=False)
 class InAirRatio:
-    tangent: np.ndarray  # off-axis position over distance from the source
+    tangent: np.ndarray  # off-axis position over distance from the source, ascending from 0
     ratio: np.ndarray
 
 

@@ -1,0 +1,168 @@
+"""The lines along which the cones carry energy through a lattice.
+
+The cones are tilted to the source because they are laid out relative to the fan lines. Each cone crosses
+the lattice slab by slab along one axis, and its lines move sideways by whole nodes only, since
+interpolating at every slab would smear the penumbra.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tps_cli.core.jit import kernel
+from tps_cli.engines.matrix import Lattice
+from tps_cli.physics.cones import ConeKernel
+
+ALONG, ACROSS_Y, ACROSS_X = range(3)  # the lattice's axes
+_STEEPEST = 1.5  # nodes sideways per plane, beyond which a cone crosses the lattice sideways instead
+_GOLDEN = 0.6180339887
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The cones that cross the lattice one way along one axis, in groups that share a path length.
+
+    A slab's rows and columns are the other two axes in their usual order. In a sideways sweep a path's
+    length is that in the first plane, and grows with the distance from the source.
+    """
+
+    axis: int
+    backwards: bool
+    shifts: np.ndarray  # [cone, slab in the order of travel, row or column]: nodes moved since the start
+    shares: np.ndarray  # [cone]: of its polar bin's energy
+    group_starts: np.ndarray  # [group + 1]: each group has an even number of cones
+    amplitudes: np.ndarray  # [group, term]
+    decays: np.ndarray  # [group, term]: rate x path length through a cell, at unit density
+
+
+def azimuths_rad(count: int, polar_bins: int) -> np.ndarray:
+    """[polar bin, azimuth]. Every other bin is turned by half a step, which fills the gaps between rays."""
+    return 2 * np.pi / count * (np.arange(count) + 0.5 * (np.arange(polar_bins)[:, None] % 2))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bundle:
+    """The part of a sweep that is the same in every lattice of a kind."""
+
+    axis: int
+    backwards: bool
+    bins: np.ndarray  # [group]
+    group_starts: np.ndarray
+    shares: np.ndarray  # [cone]
+    signs: np.ndarray  # [cone, row or column]
+    family: np.ndarray  # [cone]: mirror images are of one family and move alike, which keeps symmetry exact
+    family_group: np.ndarray  # [family]
+    slopes: np.ndarray  # [family, row or column]: cm sideways per cm along the axis
+    secants: np.ndarray  # [group]: path length per cm along the axis
+
+
+def plan_sweeps(cones: ConeKernel, lattice: Lattice, azimuth_count: int, reference_cm: float) -> list[Sweep]:
+    """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle."""
+    pitches_cm = lattice.pitches_cm
+    reference_pitch_cm = pitches_cm[0] * reference_cm / lattice.first_cm
+    steep = np.abs(np.tan(cones.polar_rad)) * lattice.step_cm > _STEEPEST * reference_pitch_cm
+    sweeps = []
+    for bundle in _bundles(cones, azimuth_count, tuple(steep.tolist())):
+        if bundle.axis == ALONG:
+            width_cm, per_slab = (
+                lattice.step_cm,
+                lattice.step_cm / pitches_cm[:: -1 if bundle.backwards else 1],
+            )
+            nodes_per_slope = np.stack([per_slab, per_slab], axis=1)
+        else:
+            width_cm = pitches_cm[0]
+            slabs = lattice.shape[bundle.axis] + 2  # with a guard at either end
+            nodes_per_slope = np.tile([reference_pitch_cm / lattice.step_cm, 1], (slabs, 1))
+        amplitudes = cones.amplitudes[bundle.bins]
+        decays = cones.rates_per_cm[bundle.bins] * (width_cm * bundle.secants)[:, None]
+        leaving = (amplitudes * -np.expm1(-decays) / decays).sum(
+            axis=1
+        )  # the energy that leaves its own cell
+        weights = np.bincount(bundle.family, bundle.shares) * leaving[bundle.family_group]
+        shifts = (
+            _balanced_shifts(bundle.slopes, nodes_per_slope, weights)[bundle.family] * bundle.signs[:, None]
+        )
+        single = amplitudes.astype(np.float32), decays.astype(np.float32)
+        sweeps.append(
+            Sweep(bundle.axis, bundle.backwards, shifts, bundle.shares, bundle.group_starts, *single)
+        )
+    return sweeps
+
+
+@lru_cache(maxsize=64)
+def _bundles(cones: ConeKernel, azimuth_count: int, steep: tuple[bool, ...]) -> list[_Bundle]:
+    groups: dict[tuple[int, bool], dict[tuple[int, float], list[tuple[float, np.ndarray]]]] = {}
+    for polar_bin, azimuths in enumerate(azimuths_rad(azimuth_count, len(steep))):
+        cos, sin = np.cos(cones.polar_rad[polar_bin]), np.sin(cones.polar_rad[polar_bin])
+        for azimuth in azimuths:
+            direction = np.round([cos, sin * np.sin(azimuth), sin * np.cos(azimuth)], 9)
+            sideways = ACROSS_Y if abs(direction[ACROSS_Y]) > abs(direction[ACROSS_X]) else ACROSS_X
+            axis = sideways if steep[polar_bin] else ALONG
+            sweep = groups.setdefault((axis, bool(direction[axis] < 0)), {})
+            slopes = np.delete(direction, axis) / abs(direction[axis])
+            sweep.setdefault((polar_bin, 1 / abs(direction[axis])), []).append((1 / azimuth_count, slopes))
+
+    bundles = []
+    for (axis, backwards), sweep in groups.items():
+        for members in sweep.values():
+            if len(members) % 2:  # kernels take cones in pairs
+                members.append((0.0, members[0][1]))
+        sizes = [len(members) for members in sweep.values()]
+        shares, slopes = map(
+            np.array, zip(*(cone for members in sweep.values() for cone in members), strict=True)
+        )
+        traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6)])
+        families, family = np.unique(traits, axis=0, return_inverse=True)
+        bins, secants = map(np.array, zip(*sweep, strict=True))
+        bundles.append(
+            _Bundle(
+                axis,
+                backwards,
+                bins,
+                np.cumsum([0, *sizes]),
+                shares.astype(np.float32),
+                np.sign(slopes).astype(np.int64),
+                family.ravel(),
+                families[:, 0].astype(int),
+                np.ascontiguousarray(families[:, 1:]),
+                secants,
+            )
+        )
+    return bundles
+
+
+@kernel
+def _balanced_shifts(slopes: np.ndarray, nodes_per_slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Round the lines to whole nodes so that, weighted by energy, their errors cancel in every slab.
+
+    Rounding each line by itself would move more energy sideways in some slabs than in others, and ripple
+    a narrow beam's depth dose.
+    """
+    families, slabs = slopes.shape[0], nodes_per_slope.shape[0]
+    shifts = np.empty((families, slabs, 2), np.int64)
+    lag, moves = np.empty(families), np.empty(families, np.int64)
+    for side in range(2):
+        for f in range(families):
+            lag[f] = (f * _GOLDEN + 0.5 * side + 0.25) % 1 - 0.5 if slopes[f, side] else 0.0
+        for slab in range(slabs):
+            excess = 0.0
+            for f in range(families):
+                lag[f] += slopes[f, side] * nodes_per_slope[slab, side]
+                moves[f] = max(int(np.floor(lag[f] + 0.5)), 0)
+                lag[f] -= moves[f]
+                excess += weights[f] * lag[f]
+            while True:
+                way, best = 1 if excess > 0 else -1, -1
+                for f in range(families):
+                    helps = 0 < weights[f] < 2 * abs(excess) - 1e-12 and moves[f] + way >= 0
+                    if helps and way * lag[f] > 0.25 and (best < 0 or way * lag[f] > way * lag[best]):
+                        best = f
+                if best < 0:
+                    break
+                moves[best] += way
+                lag[best] -= way
+                excess -= way * weights[best]
+            for f in range(families):
+                shifts[f, slab, side] = shifts[f, slab - 1, side] + moves[f] if slab else 0
+    return shifts

@@ -1,0 +1,1 @@
+"""The engines' kernels for the CPU, each behind a wrapper that allocates and spreads the work."""

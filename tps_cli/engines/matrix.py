@@ -1,0 +1,83 @@
+"""The fan-line matrix: nodes on rays from the source, in planes across the central axis.
+
+Arrays are [plane, y, x] in the beam frame, source side first.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.plane import Plane
+
+MAX_NODES = 200_000_000
+MIN_SOURCE_DISTANCE_CM = 20.0
+
+
+@dataclass(frozen=True)
+class Lattice:
+    rays: Plane  # where the rays cross the isocentre plane
+    sad_cm: float
+    first_cm: float  # from the source to the first plane
+    step_cm: float
+    planes: int
+
+    def __post_init__(self) -> None:
+        if math.prod(self.shape) > MAX_NODES:
+            raise InputError(
+                f"the matrix would have {math.prod(self.shape):,} nodes, over the limit of {MAX_NODES:,}",
+                "Use a larger --spacing.",
+            )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.planes, *self.rays.shape
+
+    @property
+    def distances_cm(self) -> np.ndarray:
+        return self.first_cm + self.step_cm * np.arange(self.planes)
+
+    @property
+    def pitches_cm(self) -> np.ndarray:
+        """The distance between neighbouring rays in each plane."""
+        return self.rays.pixel_cm[0] * self.distances_cm / self.sad_cm
+
+    @property
+    def frame(self) -> np.ndarray:
+        """For kernels: the first node and the step of the x tangent, the y tangent and the distance."""
+        (x, y), pitch = np.divide(self.rays.origin_cm, self.sad_cm), self.rays.pixel_cm[0] / self.sad_cm
+        return np.array([[x, pitch], [y, pitch], [self.first_cm, self.step_cm]])
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A patient on a lattice. Each node stands for the cell around it."""
+
+    lattice: Lattice
+    density: np.ndarray
+    depth_cm: np.ndarray  # radiological, along the ray
+    inside: np.ndarray  # whether the node lies in the body
+
+    def planes(self, first: int, stop: int) -> "Matrix":
+        lattice = replace(self.lattice, first_cm=self.lattice.distances_cm[first], planes=stop - first)
+        return Matrix(lattice, self.density[first:stop], self.depth_cm[first:stop], self.inside[first:stop])
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixDose:
+    """One beam's dose in Gy on its window, if any, and its outer lattice; negative outside the body."""
+
+    geometry: BeamGeometry
+    lattices: tuple[Lattice, ...]
+    nodes: tuple[np.ndarray, ...]
+
+
+def seen_from_source(bounds_cm: tuple[np.ndarray, np.ndarray], geometry: BeamGeometry) -> np.ndarray:
+    """[x, y or distance; low or high]: the extent of a box, with x and y projected to the isocentre plane."""
+    corners = geometry.to_beam(np.array(list(product(*zip(*bounds_cm, strict=True)))))
+    corners[:, 2] = np.maximum(corners[:, 2], MIN_SOURCE_DISTANCE_CM)
+    corners[:, :2] *= geometry.sad_cm / corners[:, 2:]
+    return np.stack([corners.min(axis=0), corners.max(axis=0)], axis=1)

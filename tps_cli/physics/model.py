@@ -1,0 +1,126 @@
+"""The beam model: all that the engines need to know about one beam."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tps_cli.core.energy import Energy
+from tps_cli.core.notices import warn
+from tps_cli.core.plane import MAX_JAW_CM
+from tps_cli.core.settings import Algorithm
+from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
+from tps_cli.physics.cones import FORWARD_POLAR_EDGES_DEG, ConeKernel, collapse
+from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS, Head
+from tps_cli.physics.measurements import FieldSize
+from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, monte_carlo_pencil
+from tps_cli.physics.spectrum import Spectrum
+
+CONTAMINATION_SIGMAS_CM = np.array([0.0, 2.0, 5.0, 12.0])  # at the isocentre plane
+CONTAMINATION_DEPTHS_CM = TABLE_DEPTHS_CM[:101]
+
+OFF_AXIS_DEPTH_STEP_CM = 2.5
+OFF_AXIS_DEPTHS_CM = OFF_AXIS_DEPTH_STEP_CM * np.arange(17)
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """What each algorithm has by itself, since each computes a slightly different phantom scatter."""
+
+    calibration_constant: float = 1.0
+    sc_sides_cm: np.ndarray = field(default_factory=lambda: np.array([10.0]))
+    sc: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))  # [X side, Y side]
+    output_fields_cm: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # where Sp is listed
+    sp: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    off_axis: np.ndarray = field(
+        default_factory=lambda: np.ones((TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size))
+    )
+
+    def collimator_scatter(self, field_cm: FieldSize) -> float:
+        """Sc: the fluence at the centre of an open field, relative to 10x10."""
+        rows = np.arange(self.sc_sides_cm.size)
+        x, y = (
+            np.maximum(1 - np.abs(np.interp(side, self.sc_sides_cm, rows) - rows), 0) for side in field_cm
+        )
+        return float(x @ self.sc @ y)
+
+
+@dataclass(frozen=True, eq=False)
+class BeamModel:
+    energy: Energy
+    sad_cm: float
+    spectrum: Spectrum
+    near: ConeKernel
+    far: ConeKernel
+    pencil_gy: np.ndarray  # [PENCIL_SIGMAS_CM, TABLE_DEPTHS_CM], per MU and without the inverse square
+    contamination_gy: np.ndarray  # [CONTAMINATION_SIGMAS_CM, CONTAMINATION_DEPTHS_CM], likewise; CC only
+    head: Head = field(default_factory=Head)
+    cc: Corrections = field(default_factory=Corrections)
+    pb: Corrections = field(default_factory=Corrections)
+    measured_sides_cm: np.ndarray = field(
+        default_factory=lambda: np.array([0.0, 2 * MAX_JAW_CM])
+    )  # smallest, largest
+    caveats: tuple[str, ...] = ()  # warnings that belong in every result
+    fit: dict[str, Any] = field(default_factory=dict)  # how it was made, for reports
+
+    @classmethod
+    def ideal(
+        cls,
+        spectrum: Spectrum,
+        energy: Energy,
+        sad_cm: float = 100.0,
+        polar_edges_deg: tuple[float, ...] = FORWARD_POLAR_EDGES_DEG,
+    ) -> "BeamModel":
+        """A point source with a flat fluence of 10⁹ photons/cm² per MU at the isocentre, and nothing else."""
+        near, far = collapse(spectrum, polar_edges_deg)
+        no_contamination = np.zeros((CONTAMINATION_SIGMAS_CM.size, CONTAMINATION_DEPTHS_CM.size))
+        return cls(energy, sad_cm, spectrum, near, far, monte_carlo_pencil(spectrum), no_contamination)
+
+    def check(self) -> None:
+        """Raise ValueError unless the tables fit one another: the kernels index them unchecked."""
+        head, depths = self.head, TABLE_DEPTHS_CM.size
+        shapes = [
+            (self.spectrum.photons, self.spectrum.energy_mev.shape),
+            (self.pencil_gy, (PENCIL_SIGMAS_CM.size, depths)),
+            (self.contamination_gy, (CONTAMINATION_SIGMAS_CM.size, CONTAMINATION_DEPTHS_CM.size)),
+            (self.measured_sides_cm, (2,)),
+            (head.off_centre_ratio, TABLE_TANGENTS.shape),
+            (head.source_sigma_cm, (2,)),
+            (head.edge_offsets_cm, (2, head.edge_sides_cm.size)),
+            (head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM.shape),
+        ]
+        positive: list[Any] = [self.sad_cm, head.off_centre_ratio]
+        for cones in (self.near, self.far):
+            shapes += [
+                (cones.terma_gy, (depths,)),
+                (cones.cumulative, (cones.polar_rad.size, cones.radius_cm.size)),
+                (cones.amplitudes, (cones.polar_rad.size, cones.rates_per_cm.shape[-1])),
+                (cones.rates_per_cm, cones.amplitudes.shape),
+            ]
+            positive += [cones.rates_per_cm, cones.polar_rad, cones.terma_gy]
+        for own in (self.cc, self.pb):
+            shapes += [
+                (own.sc, own.sc_sides_cm.shape * 2),
+                (own.output_fields_cm, (own.sp.size, 2)),
+                (own.off_axis, (TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size)),
+            ]
+            positive += [own.calibration_constant, own.sc, own.off_axis]
+        if any(table.shape != shape for table, shape in shapes):
+            raise ValueError("a table has the wrong size")
+        if any(np.min(values) <= 0 for values in positive):
+            raise ValueError("a value that must be positive is not")
+
+    def warn_if_extrapolating(self, field_cm: FieldSize) -> None:
+        smallest_cm, largest_cm = self.measured_sides_cm
+        if min(field_cm) < smallest_cm - 0.01 or max(field_cm) > largest_cm + 0.01:
+            warn(
+                f"A field lies outside the measured sizes of the {self.energy} beam "
+                f"({smallest_cm:g} to {largest_cm:g} cm), so the model extrapolates."
+            )
+
+    def corrections(self, algorithm: Algorithm) -> Corrections:
+        return self.cc if algorithm == Algorithm.CC else self.pb
+
+    def corrected(self, algorithm: Algorithm, **changes: Any) -> "BeamModel":
+        changed = replace(self.corrections(algorithm), **changes)
+        return replace(self, cc=changed) if algorithm == Algorithm.CC else replace(self, pb=changed)
