@@ -1,5 +1,7 @@
+import contextlib
 import json
 import os
+import shutil
 from typing import NamedTuple
 
 for library in ("OPENBLAS", "MKL", "OMP"):
@@ -9,8 +11,13 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from typer.testing import CliRunner  # noqa: E402
 
+import beamdata  # noqa: E402
 from benchmarks.reference_data import REFERENCE_DATA  # noqa: E402
 from tps_cli.cli.app import app  # noqa: E402
+from tps_cli.core.energy import Energy  # noqa: E402
+from tps_cli.formats.model_file import read_model  # noqa: E402
+from tps_cli.physics.model import BeamModel  # noqa: E402
+from tps_cli.physics.spectrum import PUBLISHED_SPECTRA  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -50,3 +57,33 @@ def reference_data():
         return REFERENCE_DATA / relative
 
     return find
+
+
+@pytest.fixture(scope="session")
+def _commissioned_beams(tmp_path_factory):
+    """Made once for all test processes: whoever finishes first moves theirs into place."""
+    root = tmp_path_factory.getbasetemp()
+    beams = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "commissioned"
+    if not beams.exists():
+        own = tmp_path_factory.mktemp("beams")
+        shutil.copytree(beamdata.FOLDER / "demo-machine", own / "demo-machine")
+        assert run_tps("generate-beam-parameters", "--beam-data", own, "--detector-mm", 2.5).code == 0
+        with contextlib.suppress(OSError):
+            own.rename(beams)
+    return beams
+
+
+@pytest.fixture
+def demo_beams(_commissioned_beams, tmp_path):
+    """A beam data folder of the test's own, holding the commissioned demo-machine/X06."""
+    return shutil.copytree(_commissioned_beams, tmp_path / "beams")
+
+
+@pytest.fixture(scope="session")
+def demo_model(_commissioned_beams):
+    return read_model(_commissioned_beams / "demo-machine" / "X06" / "model.h5")[0]
+
+
+@pytest.fixture(scope="session")
+def ideal_model():
+    return BeamModel.ideal(PUBLISHED_SPECTRA[6]._replace(c4=0).spectrum(), Energy(6))

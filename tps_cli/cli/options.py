@@ -81,6 +81,14 @@ DeviceOption = Annotated[
         case_sensitive=False, help="Where to calculate.", show_default="auto", rich_help_panel=_CALCULATION
     ),
 ]
+ConvergedOption = Annotated[
+    bool,
+    Option(
+        "--converged",
+        help="Put everything on the fine matrix: much slower, for checking the default.",
+        rich_help_panel=_CALCULATION,
+    ),
+]
 NoCacheOption = Annotated[
     bool, Option("--no-cache", help="Neither read nor write cached doses.", rich_help_panel=_CALCULATION)
 ]

@@ -11,6 +11,7 @@ from tps_cli.core.errors import InputError
 
 MAX_TEXT_BYTES = 200_000_000
 MAX_FOLDER_FILES = 20_000
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -81,6 +82,18 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] 
         if path.resolve() in seen:
             raise InputError("two outputs have this name", "Give each its own.", file=path)
         seen.add(path.resolve())
+
+
+def check_plot_name(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in PLOT_SUFFIXES:
+        raise InputError(
+            "this is no kind of plot", f"End its name with {', '.join(PLOT_SUFFIXES)}.", file=path
+        )
+
+
+def check_report_name(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() != ".pdf":
+        raise InputError("the report is a PDF", "End its name with .pdf.", file=path)
 
 
 @contextmanager

@@ -14,13 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.lines import Line2D
 
-from tps_cli.core.errors import InputError
 from tps_cli.core.notices import track
 from tps_cli.core.version import VERSION
-from tps_cli.formats.files import replacing
+from tps_cli.formats.files import check_plot_name, replacing
 
 PASS_COLOUR, FAIL_COLOUR, MUTED_COLOUR = "#1b7837", "#c0392b", "#666666"
-PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 _A4_INCHES = (8.27, 11.69)
 _LEFT, _RIGHT, _TOP, _BOTTOM, _LINE = 0.08, 0.94, 0.925, 0.06, 0.0155  # fractions of the page
@@ -44,13 +42,6 @@ def _styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
-
-
-def check_plot_name(path: Path | None) -> None:
-    if path is not None and path.suffix.lower() not in PLOT_SUFFIXES:
-        raise InputError(
-            "this is no kind of plot", f"End its name with {', '.join(PLOT_SUFFIXES)}.", file=path
-        )
 
 
 @contextmanager

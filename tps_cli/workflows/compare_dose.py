@@ -15,7 +15,7 @@ from tps_cli.evaluation.dvh import Metric
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.dicom.rtdose import Dose, DoseHeader, read_dose
 from tps_cli.formats.dicom.rtstruct import read_structures
-from tps_cli.formats.files import check_outputs
+from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
 from tps_cli.formats.tables import write_table
 
@@ -51,8 +51,7 @@ def compare_dose(
     """
     if structures is None and (rois or within or metrics or dvh):
         raise InputError("ROIs and DVHs need contours", "Add --structures RTSTRUCT.dcm.")
-    if out and out.suffix.lower() != ".pdf":
-        raise InputError("the report is a PDF", "End its name with .pdf.", file=out)
+    check_report_name(out)
     check_outputs([out, dvh], [reference, evaluated, structures, points])
     all_metrics = parse_metrics(metrics)
     with collect_warnings() as warnings:

@@ -51,7 +51,7 @@ def parse_numbers(
 def check_files(inputs: Sequence[Path | None], outputs: Sequence[Path | None], plot: Path | None) -> None:
     check_outputs([*outputs, plot], inputs)
     if plot is not None:
-        from tps_cli.reports.pages import check_plot_name  # Matplotlib is slow to load
+        from tps_cli.formats.files import check_plot_name
 
         check_plot_name(plot)
 
@@ -70,7 +70,7 @@ def title_of(paths: Sequence[Path]) -> str:
     return paths[0].name + made + f" and {len(paths) - 1} more" * (len(paths) > 1)
 
 
-def warn_of_curves(names: Sequence[str], concerned: np.ndarray, message: str) -> None:
+def warn_of_curves(names: Sequence[str], concerned: Sequence[bool] | np.ndarray, message: str) -> None:
     """One warning for all the curves of a batch that it concerns."""
     if found := [names[index] for index in np.flatnonzero(concerned).tolist()]:
         warn(f"{', '.join(found[:3])}{f' and {len(found) - 3} more' * (len(found) > 3)}: {message}.")
@@ -78,4 +78,4 @@ def warn_of_curves(names: Sequence[str], concerned: np.ndarray, message: str) ->
 
 def warn_of_statuses(names: Sequence[str], statuses: Sequence[Status] | np.ndarray) -> None:
     for status, explanation in EXPLANATIONS.items():
-        warn_of_curves(names, np.array([found == status for found in statuses]), explanation)
+        warn_of_curves(names, [found == status for found in statuses], explanation)

@@ -1,0 +1,81 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tps_cli.cli import options
+from tps_cli.cli.dose_options import beam_choice, given
+from tps_cli.cli.terminal import command, table
+from tps_cli.core.errors import InputError
+from tps_cli.core.settings import PolarBins, SpectrumForm
+
+PANEL = options.Panel.BEAMS
+
+
+def generate_beam_parameters(
+    report: Annotated[
+        Path | None,
+        Option(
+            "--report",
+            "--out",
+            metavar="REPORT.pdf",
+            help="Check every measurement and write the commissioning report, with a JSON file beside it. "
+            "Exit 1 if a region is out of tolerance.",
+        ),
+    ] = None,
+    detector_mm: Annotated[
+        float | None, Option(metavar="MM", help="The width of the scanning chamber.", show_default="6")
+    ] = None,
+    spectrum_form: Annotated[
+        SpectrumForm | None, Option(help="The spectrum's formula.", show_default="ali-rogers")
+    ] = None,
+    polar_bins: Annotated[
+        PolarBins, Option(help="The eight polar bins of the cones: narrow in front, or 22.5° each.")
+    ] = PolarBins.FORWARD,
+    ideal: Annotated[
+        bool, Option("--ideal", help="Make an ideal source from --spectrum, without scans.")
+    ] = False,
+    spectrum: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="For --ideal: energy_low_mev,energy_high_mev,photons.")
+    ] = None,
+    beam_data: options.BeamDataOption = None,
+    machine: options.MachineOption = None,
+    energy: options.EnergyOption = None,
+    resources: options.ResourcesOption = None,
+    threads: options.ThreadsOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Commission a beam from its scans, for both algorithms.
+
+    Example: tps generate-beam-parameters --machine Linac1 --energy 6 --report commissioning.pdf
+    """
+    with command(as_json, threads) as outcome:
+        from tps_cli.reports import model_records as records
+        from tps_cli.workflows import generate_beam_parameters as workflow
+
+        beam = beam_choice(beam_data, machine, energy, resources)
+        fitting = given(report=report, detector_mm=detector_mm, spectrum_form=spectrum_form)
+        if ideal != (spectrum is not None):
+            raise InputError("--ideal and --spectrum go together", "Give both, or neither to fit the scans.")
+        if spectrum is None:
+            result = workflow.generate_beam_parameters(beam, polar_bins=polar_bins, **fitting)
+        elif fitting:
+            raise InputError(
+                "an ideal model has no scans to fit or report on", "Give only --spectrum with --ideal."
+            )
+        else:
+            result = workflow.generate_ideal_model(spectrum, beam, polar_bins=polar_bins)
+
+        keys = {"beam": result.beam, "model": result.path, **records.model_record(result.model)}
+        views = [table(result.beam, *records.model_rows(result.model))]
+        if result.model.cc.sp.size:
+            views.append(table("Phantom and collimator scatter", *records.scatter_rows(result.model)))
+        if result.review:
+            keys |= {"report": report, **records.review_record(result.review)}
+            views.append(table("Against the measurements (MPPG 5.b)", *records.region_rows(result.review)))
+        written = [
+            f"Wrote {path}." for path in (result.path, report, report and report.with_suffix(".json")) if path
+        ]
+        outcome.set(
+            keys, *views, *written, timing=result.timing, passed=not result.review or result.review.passed
+        )

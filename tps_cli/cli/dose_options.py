@@ -1,0 +1,118 @@
+"""Options that describe a phantom and a field, and what their text means."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from tps_cli.cli.terminal import ask, is_interactive
+from tps_cli.core.errors import InputError
+
+if TYPE_CHECKING:
+    from tps_cli.core.plane import Jaws
+    from tps_cli.workflows.choices import BeamChoice
+    from tps_cli.workflows.fields import Phantom
+
+PHANTOM, FIELD, RESULT = "A water phantom", "A field", "The result"
+
+PhantomOption = Annotated[
+    str | None,
+    Option(
+        metavar="WxLxD",
+        help="Width, length and depth in cm.",
+        show_default="30x30x30",
+        rich_help_panel=PHANTOM,
+    ),
+]
+VoxelOption = Annotated[
+    float | None, Option(metavar="CM", help="Its voxels' size.", show_default="0.25", rich_help_panel=PHANTOM)
+]
+SlabOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FROM:TO:DENSITY",
+        help="A layer between two depths in cm, with its density relative to water. Repeat for more.",
+        rich_help_panel=PHANTOM,
+    ),
+]
+FieldOption = Annotated[
+    str | None, Option(metavar="XxY", help="A centred field, in cm at the isocentre.", rich_help_panel=FIELD)
+]
+JawsOption = Annotated[
+    str | None,
+    Option(metavar="X1:X2:Y1:Y2", help="Or the jaws in cm, as in -5:5:0:10.", rich_help_panel=FIELD),
+]
+SsdOption = Annotated[
+    float | None,
+    Option(
+        metavar="CM",
+        help="From the source to the top surface at gantry 0.",
+        show_default="100",
+        rich_help_panel=FIELD,
+    ),
+]
+AngleOption = Annotated[
+    float | None, Option(metavar="DEG", help="IEC 61217 angle.", show_default="0", rich_help_panel=FIELD)
+]
+MuOption = Annotated[
+    float | None,
+    Option("--mu", metavar="MU", help="Monitor units.", show_default="100", rich_help_panel=FIELD),
+]
+
+
+def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
+    """As many numbers as `example` has, parted as it parts them: by x or by a colon."""
+    from tps_cli.formats.tables import parse_number
+
+    between = ":" if ":" in example else "[xX×*]"
+    values = [parse_number(part) for part in re.split(between, text)]
+    found = tuple(value for value in values if value is not None)
+    if not len(found) == len(values) == len(re.split(between, example)):
+        raise InputError(f"{option} is {text!r}", f"Write it like {example}.")
+    return found
+
+
+def given(**values: object) -> dict:
+    """The values that are not None, so that the others keep their defaults."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def refuse_together(**options: object) -> None:
+    """At most one of these options may be given."""
+    if len(names := [f"--{name.replace('_', '-')}" for name in given(**options)]) > 1:
+        raise InputError(f"{' and '.join(names)} exclude each other", "Give one of them.")
+
+
+def beam_choice(
+    beam_data: Path | None, machine: str | None, energy: str | None, resources: Path | None
+) -> "BeamChoice":
+    from tps_cli.workflows.choices import BeamChoice
+
+    return BeamChoice(beam_data, machine, energy, resources, ask if is_interactive() else None)
+
+
+def parse_phantom(size: str | None, voxel_cm: float | None, slabs: list[str] | None) -> "Phantom":
+    from tps_cli.workflows.fields import Phantom
+
+    return Phantom(
+        **given(
+            size_cm=None if size is None else numbers("--phantom", size, "30x30x30"),
+            voxel_cm=voxel_cm,
+            slabs=tuple(numbers("--slab", slab, "5:15:0.26") for slab in slabs or ()),
+        )
+    )
+
+
+def parse_jaws(field: str | None, jaws: str | None) -> "Jaws | None":
+    from tps_cli.core.errors import require_range
+    from tps_cli.core.plane import MAX_JAW_CM, Jaws
+    from tps_cli.workflows.fields import MIN_FIELD_CM
+
+    refuse_together(field=field, jaws=jaws)
+    if field is not None:
+        sides_cm = numbers("--field", field, "10x10")
+        return Jaws.centred(
+            *(require_range("a side of --field", s, MIN_FIELD_CM, 2 * MAX_JAW_CM, "cm") for s in sides_cm)
+        )
+    return None if jaws is None else Jaws(*numbers("--jaws", jaws, "-5:5:-5:5"))

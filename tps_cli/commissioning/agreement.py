@@ -1,0 +1,179 @@
+"""A model against its measurements, computed by the engine that `compute-dose` uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from tps_cli.commissioning.curves import (
+    SmoothDepthDose,
+    crossings_cm,
+    edge_level,
+    nominal_edge_cm,
+    profile_points_cm,
+    smoothed,
+)
+from tps_cli.commissioning.outputs import REFERENCE_FIELD_CM
+from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings, tank_dose
+from tps_cli.core.notices import track
+from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.threads import thread_map
+from tps_cli.engines.cpu.sampling import sample_points
+from tps_cli.engines.matrix import MatrixDose
+from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor, Profile
+from tps_cli.physics.model import BeamModel
+from tps_cli.physics.phantom import phantom_points
+
+BUILD_UP_FROM_CM = 0.5
+INNER_SHARE, TAIL_FROM_CM = 0.8, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class DepthDoseAgreement:
+    """Doses are in per cent of the measured maximum, and tied at 10 cm."""
+
+    curve: SmoothDepthDose
+    algorithm: Algorithm
+    depth_cm: np.ndarray  # finely spaced
+    computed: np.ndarray
+
+    @property
+    def difference(self) -> np.ndarray:
+        """Computed minus the smoothed scan, at the scan's own depths."""
+        depth_cm = self.curve.scan.depth_cm
+        return np.interp(depth_cm, self.depth_cm, self.computed) - self.curve(depth_cm)
+
+    @property
+    def p95_percent(self) -> float:
+        return float(np.percentile(self._errors_from_dmax, 95))
+
+    @property
+    def worst_percent(self) -> float:
+        return float(self._errors_from_dmax.max())
+
+    def build_up_gamma(self, percent: float = 2.0, distance_cm: float = 0.1) -> float | None:
+        """The worst from 0.5 cm to dmax; None where that was not measured."""
+        depth_cm = self.curve.scan.depth_cm
+        depth_cm = depth_cm[(depth_cm >= BUILD_UP_FROM_CM) & (depth_cm < self.curve.dmax_cm), None]
+        gammas = np.hypot(
+            (self.computed - self.curve(depth_cm)) / percent, (self.depth_cm - depth_cm) / distance_cm
+        )
+        return float(gammas.min(axis=1).max()) if depth_cm.size else None
+
+    @property
+    def _errors_from_dmax(self) -> np.ndarray:
+        return np.abs(self.difference[self.curve.scan.depth_cm >= self.curve.dmax_cm - 1e-9])
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileAgreement:
+    """Doses are in per cent of the axis dose. A figure is None where the scan does not reach its region."""
+
+    profile: Profile
+    algorithm: Algorithm
+    computed: np.ndarray  # blurred as the chamber would
+    inner_percent: float | None  # the worst over the inner 80%
+    edge_mm: float | None  # the worse of the two 50% edges
+    tail_percent: float | None  # the worst from 1.5 cm beyond the edge
+
+
+@dataclass(frozen=True)
+class OutputAgreement:
+    field_cm: FieldSize
+    algorithm: Algorithm
+    measured: float
+    computed: float
+
+    @property
+    def difference_percent(self) -> float:
+        return 100 * (self.computed / self.measured - 1)
+
+
+def compare_depth_doses(
+    model: BeamModel, curves: Sequence[SmoothDepthDose], settings: Settings
+) -> list[DepthDoseAgreement]:
+    def compare(curve: SmoothDepthDose) -> DepthDoseAgreement:
+        depth_cm = np.arange(0, curve.span_cm[1] + 0.01, 0.01)
+        dose_gy = axis_dose_gy(model, settings, curve.scan.field_cm, curve.scan.ssd_cm, depth_cm)
+        scale = curve(curve.reference_cm) / np.interp(curve.reference_cm, depth_cm, dose_gy)
+        return DepthDoseAgreement(curve, settings.algorithm, depth_cm, scale * dose_gy)
+
+    results = thread_map(compare, curves)
+    return [next(results) for _ in track(curves, f"Depth doses by {settings.algorithm.upper()}")]
+
+
+def compare_profiles(
+    model: BeamModel, profiles: Sequence[Profile], algorithm: Algorithm, detector_cm: float
+) -> list[ProfileAgreement]:
+    """The matrix is made fine enough for each field's penumbra."""
+
+    def compare_field(scans: list[Profile]) -> list[ProfileAgreement]:
+        field_cm = scans[0].field_cm
+        settings = Settings(algorithm, spacing_across_cm=float(np.clip(max(field_cm) / 60, 0.1, 0.3)))
+        if min(scan.depth_cm for scan in scans) < 1:
+            settings = replace(settings, spacing_along_cm=0.25)
+        dose = tank_dose(model, settings, field_cm, scans[0].ssd_cm, max(scan.depth_cm for scan in scans))
+        return [_compare_profile(scan, dose, algorithm, detector_cm) for scan in scans]
+
+    fields = [list(scans) for _, scans in groupby(profiles, lambda scan: (scan.field_cm, scan.ssd_cm))]
+    results = thread_map(compare_field, fields)
+    return [result for _ in track(fields, f"Profiles by {algorithm.upper()}") for result in next(results)]
+
+
+def _compare_profile(
+    profile: Profile, dose: MatrixDose, algorithm: Algorithm, detector_cm: float
+) -> ProfileAgreement:
+    position_cm, sad_cm = profile.position_cm, dose.geometry.sad_cm
+    across_chamber_cm = np.append(0, position_cm)[:, None] + detector_cm * np.linspace(-1, 1, 25)[1::2] / 2
+    points_cm = phantom_points(*profile_points_cm(profile, across_chamber_cm), profile.depth_cm)
+    blurred = sample_points(dose, points_cm).reshape(across_chamber_cm.shape).mean(axis=1)
+    computed = 100 * blurred[1:] / blurred[0]
+
+    edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
+    errors = np.abs(smoothed(position_cm, computed - profile.dose, position_cm, min(0.2 * edge_cm, 1.0)))
+    edges_mm = 10 * np.abs(
+        crossings_cm(position_cm, computed, level) - crossings_cm(position_cm, profile.dose, level)
+    )
+
+    def worst(values: np.ndarray) -> float | None:
+        return float(values.max()) if values.size else None
+
+    return ProfileAgreement(
+        profile,
+        algorithm,
+        computed,
+        worst(errors[np.abs(position_cm) <= INNER_SHARE * edge_cm]),
+        None if profile.axis == "diagonal" else worst(edges_mm[np.isfinite(edges_mm)]),
+        worst(errors[np.abs(position_cm) >= edge_cm + TAIL_FROM_CM]),
+    )
+
+
+def compare_outputs(
+    model: BeamModel, factors: Sequence[OutputFactor], algorithm: Algorithm
+) -> list[OutputAgreement]:
+    """Both are relative to the measured field nearest 10x10 in the same setup, at its measured value."""
+
+    def dose_gy(factor: OutputFactor) -> float:
+        settings = replace(fitting_settings(algorithm, factor.field_cm), spacing_along_cm=0.5)
+        return float(axis_dose_gy(model, settings, factor.field_cm, factor.ssd_cm, factor.depth_cm)[0])
+
+    results = thread_map(dose_gy, factors)
+    doses_gy = {factor: next(results) for factor in track(factors, f"Output factors by {algorithm.upper()}")}
+    agreements = []
+    for factor in factors:
+        alike = [
+            other for other in factors if (other.ssd_cm, other.depth_cm) == (factor.ssd_cm, factor.depth_cm)
+        ]
+        reference = min(
+            alike, key=lambda other: np.abs(np.subtract(other.field_cm, REFERENCE_FIELD_CM)).sum()
+        )
+        computed = reference.factor * doses_gy[factor] / doses_gy[reference]
+        agreements.append(OutputAgreement(factor.field_cm, algorithm, factor.factor, computed))
+    return agreements
+
+
+def compare_calibration(model: BeamModel, calibration: Calibration, settings: Settings) -> OutputAgreement:
+    field_cm = (calibration.field_side_cm,) * 2
+    dose_gy = axis_dose_gy(model, settings, field_cm, calibration.ssd_cm, calibration.depth_cm)[0]
+    return OutputAgreement(field_cm, settings.algorithm, calibration.cgy_per_mu, float(100 * dose_gy))

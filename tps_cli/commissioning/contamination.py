@@ -1,0 +1,51 @@
+"""The electron contamination's pencil kernel, from measured minus computed dose down to 10 cm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from tps_cli.commissioning.curves import RELIABLE_DEPTH_CM, SmoothDepthDose
+from tps_cli.core.plane import Jaws, Plane
+from tps_cli.core.settings import Algorithm
+from tps_cli.engines.beam_dose import contamination_maps, contamination_source
+from tps_cli.fluence.head import open_field
+from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
+
+_AXIS = Plane((0.0, 0.0), (0.5, 0.5), (1, 1))
+_RIDGE = np.array([0.002, 0.03, 0.03, 0.03])  # on each term's weight; a wide one must earn its place
+_LOWEST_SHARE = np.array(
+    [-np.inf, -0.015, -0.015, -0.015]
+)  # of the dose at 10 cm: only photon misfit is negative
+
+
+def fit_contamination(
+    curves: Sequence[SmoothDepthDose], photons_gy: np.ndarray, model: BeamModel
+) -> np.ndarray:
+    """The kernel's weights [term, depth], from the photons' doses [field, CONTAMINATION_DEPTHS_CM].
+
+    Each scan is tied to its computed curve at 10 cm. Above the shallowest reliable measurement the
+    weights stay as they are there.
+    """
+    depth_cm, unit_gy = CONTAMINATION_DEPTHS_CM, photons_gy[:, -1].mean()
+    responses, excess = [], []
+    for curve, computed_gy in zip(curves, photons_gy, strict=True):
+        fluence = open_field(Jaws.centred(*curve.scan.field_cm), 1.0, model, Algorithm.CC)
+        responses.append(contamination_maps(fluence.on(_AXIS), contamination_source(fluence)).ravel())
+        measured_gy = (
+            curve(depth_cm) * np.interp(curve.reference_cm, depth_cm, computed_gy) / curve(curve.reference_cm)
+        )
+        excess.append(
+            (measured_gy - computed_gy) / unit_gy * ((curve.scan.ssd_cm + depth_cm) / model.sad_cm) ** 2
+        )
+
+    covered = np.array([curve.covers(depth_cm) for curve in curves]) & (depth_cm >= RELIABLE_DEPTH_CM)
+    rows = np.flatnonzero(covered.sum(axis=0) >= (len(curves) + 1) // 2)
+    weights = np.zeros((CONTAMINATION_SIGMAS_CM.size, rows.size))
+    for n, row in enumerate(rows):
+        design = np.vstack([np.array(responses)[covered[:, row]], np.diag(_RIDGE)])
+        target = np.append(np.array(excess)[covered[:, row], row], np.zeros(_RIDGE.size))
+        weights[:, n] = lsq_linear(design, target, bounds=(_LOWEST_SHARE, np.inf), method="bvls").x
+    if not rows.size:
+        return np.zeros_like(model.contamination_gy)
+    return unit_gy * np.array([np.interp(depth_cm, depth_cm[rows], term) for term in weights])

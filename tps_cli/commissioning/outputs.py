@@ -1,0 +1,118 @@
+"""For one algorithm: the phantom scatter Sp, the collimator scatter Sc, and the calibration constant."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.optimize import minimize_scalar
+
+from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
+from tps_cli.core.settings import Algorithm
+from tps_cli.core.threads import thread_map
+from tps_cli.physics.head import Head
+from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
+from tps_cli.physics.model import BeamModel
+
+REFERENCE_FIELD_CM = (10.0, 10.0)
+_MAX_ENGINE_FIELDS = 30  # per setup; Sp is smooth, so the rest of a large table is interpolated
+_TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
+
+
+def with_collimator_scatter(
+    model: BeamModel,
+    algorithm: Algorithm,
+    factors: Sequence[OutputFactor],
+    other_fields_cm: Sequence[FieldSize],
+) -> BeamModel:
+    """Sc = measured output / Sp, each at the SSD and depth where it was measured. The model's Sc must be 1.
+
+    With no factors Sc stays 1, and Sp is listed for `other_fields_cm` at SAD and 10 cm depth.
+    """
+    listed = factors or [
+        OutputFactor(field_cm, model.sad_cm - 10, 10.0, np.nan) for field_cm in other_fields_cm
+    ]
+    fields_cm, sp = np.array([factor.field_cm for factor in listed]), np.empty(len(listed))
+    setups = np.array([(factor.ssd_cm, factor.depth_cm) for factor in listed])
+    for setup in np.unique(setups, axis=0):
+        here = (setups == setup).all(axis=1)
+        sp[here] = _phantom_scatter(model, algorithm, fields_cm[here], *setup)
+    model = model.corrected(algorithm, output_fields_cm=fields_cm, sp=sp)
+    if not factors:
+        return model
+    sides_cm, sc = _sc_table(fields_cm, np.array([factor.factor for factor in factors]) / sp, model.head)
+    at_reference = replace(model.cc, sc_sides_cm=sides_cm, sc=sc).collimator_scatter(REFERENCE_FIELD_CM)
+    return model.corrected(algorithm, sc_sides_cm=sides_cm, sc=sc / at_reference)
+
+
+def calibrated(model: BeamModel, algorithm: Algorithm, calibration: Calibration) -> BeamModel:
+    field_cm = (calibration.field_side_cm,) * 2
+    settings = fitting_settings(algorithm, field_cm)
+    computed_gy = axis_dose_gy(model, settings, field_cm, calibration.ssd_cm, calibration.depth_cm)[0]
+    constant = model.corrections(algorithm).calibration_constant * calibration.cgy_per_mu / 100 / computed_gy
+    return model.corrected(algorithm, calibration_constant=float(constant))
+
+
+def _phantom_scatter(
+    model: BeamModel, algorithm: Algorithm, fields_cm: np.ndarray, ssd_cm: float, depth_cm: float
+) -> np.ndarray:
+    def dose_gy(field_cm: FieldSize) -> float:
+        settings = replace(
+            fitting_settings(algorithm, field_cm), spacing_along_cm=0.5 if depth_cm >= 4 else 0.25
+        )
+        return axis_dose_gy(model, settings, field_cm, ssd_cm, depth_cm)[0]
+
+    wanted = np.vstack([REFERENCE_FIELD_CM, np.sort(fields_cm, axis=1)])
+    distinct = np.unique(wanted, axis=0)
+    computed = distinct[_spread_out(np.log(distinct), _MAX_ENGINE_FIELDS)]
+    doses_gy = dict(zip(map(tuple, computed), thread_map(dose_gy, map(tuple, computed)), strict=True))
+    if len(computed) < len(distinct):
+        doses_gy |= {(y, x): dose for (x, y), dose in doses_gy.items()}
+        surface = RBFInterpolator(np.log(list(doses_gy)), list(doses_gy.values()), kernel="cubic")
+        doses_gy = dict(zip(map(tuple, distinct), surface(np.log(distinct)), strict=True))
+    return np.array([doses_gy[tuple(field_cm)] for field_cm in wanted[1:]]) / doses_gy[REFERENCE_FIELD_CM]
+
+
+def _spread_out(points: np.ndarray, count: int) -> list[int]:
+    """Up to `count` of the points, each as far as can be from those before it."""
+    chosen, distance = [], np.full(len(points), np.inf)
+    for _ in range(min(count, len(points))):
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return chosen
+
+
+def _sc_table(fields_cm: np.ndarray, measured: np.ndarray, head: Head) -> tuple[np.ndarray, np.ndarray]:
+    """Sc [X side, Y side]: the squares' curve at an equivalent side, made exact at each measured field."""
+    fields_cm, which = np.unique(fields_cm, axis=0, return_inverse=True)
+    measured = np.bincount(which.ravel(), measured) / np.bincount(which.ravel())
+    is_square = fields_cm[:, 0] == fields_cm[:, 1]
+    anchors = is_square if is_square.sum() >= 3 else np.ones_like(is_square)
+
+    def predict(x_cm: np.ndarray, y_cm: np.ndarray, exchange: float) -> np.ndarray:
+        """The upper jaws hide more of the head, so one side weighs `exchange` times the other."""
+
+        def side_cm(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return (1 + exchange) * x * y / (exchange * x + y)
+
+        known, wanted = np.sort(side_cm(*fields_cm[anchors].T)), side_cm(x_cm, y_cm)
+        values = measured[anchors][np.argsort(side_cm(*fields_cm[anchors].T))]
+        # Between and beyond the measured sides it follows the extra-focal source.
+        rest = np.interp(np.log(wanted), np.log(known), values / head.in_air_output(known, known))
+        return rest * head.in_air_output(wanted, wanted)
+
+    def misfit(log_exchange: float) -> float:
+        errors = predict(fields_cm[:, 0], fields_cm[:, 1], np.exp(log_exchange)) - measured
+        return float(np.sum(errors**2) + (1e-3 * log_exchange) ** 2)
+
+    exchange = np.exp(minimize_scalar(misfit, bounds=(-1.5, 1.5), method="bounded").x)
+    sides_cm = np.unique(np.concatenate([_TABLE_SIDES_CM, fields_cm.ravel(), REFERENCE_FIELD_CM]))
+    x_cm, y_cm = np.meshgrid(sides_cm, sides_cm, indexing="ij")
+
+    def nearness(points_cm: np.ndarray) -> np.ndarray:
+        return np.exp(-np.linalg.norm(np.log(points_cm[..., None, :] / fields_cm), axis=-1))
+
+    left_over = np.linalg.solve(
+        nearness(fields_cm), measured - predict(fields_cm[:, 0], fields_cm[:, 1], exchange)
+    )
+    return sides_cm, predict(x_cm, y_cm, exchange) + nearness(np.stack([x_cm, y_cm], axis=-1)) @ left_over

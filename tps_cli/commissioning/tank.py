@@ -1,0 +1,60 @@
+"""The water tank, computed: by the engine that users get, and on the axis in closed form for the fits."""
+
+from functools import cache
+
+import numpy as np
+
+from tps_cli.core.patient import Patient
+from tps_cli.core.plane import Jaws
+from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.engines.beam_dose import Exposure, beam_dose
+from tps_cli.engines.cpu.sampling import sample_points
+from tps_cli.engines.matrix import MatrixDose
+from tps_cli.fluence.head import open_field
+from tps_cli.physics.measurements import FieldSize
+from tps_cli.physics.model import BeamModel
+from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
+from tps_cli.physics.phantom import make_phantom, phantom_geometry, phantom_points
+
+TANK_SIDE_CM, TANK_DEPTH_CM = 60.0, 40.0
+_BACKSCATTER_CM = 5.0
+
+
+@cache
+def _tank(depth_cm: float) -> Patient:
+    return make_phantom((TANK_SIDE_CM, TANK_SIDE_CM, depth_cm))
+
+
+def tank_dose(
+    model: BeamModel, settings: Settings, field_cm: FieldSize, ssd_cm: float, deepest_cm: float = 0.0
+) -> MatrixDose:
+    """The dose of 1 MU, in a tank that is deep enough for `deepest_cm`."""
+    fluence = open_field(Jaws.centred(*field_cm), 1.0, model, settings.algorithm)
+    tank = _tank(max(TANK_DEPTH_CM, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
+    return beam_dose(tank, Exposure(phantom_geometry(ssd_cm, model.sad_cm), fluence), model, settings)
+
+
+def axis_dose_gy(
+    model: BeamModel, settings: Settings, field_cm: FieldSize, ssd_cm: float, depth_cm: np.ndarray | float
+) -> np.ndarray:
+    dose = tank_dose(model, settings, field_cm, ssd_cm, float(np.max(depth_cm)))
+    return sample_points(dose, phantom_points(0, 0, depth_cm)).astype(float)
+
+
+def fitting_settings(algorithm: Algorithm, field_cm: FieldSize) -> Settings:
+    """Fine enough that the model does not take up the error of a coarse matrix."""
+    across_cm = 0.25 if min(field_cm) < 7.5 else 0.5 if max(field_cm) < 22 else 0.75
+    return Settings(algorithm, spacing_across_cm=across_cm, spacing_along_cm=0.25)
+
+
+def pencil_responses(
+    model: BeamModel, field_cm: FieldSize, ssd_cm: float, depth_cm: np.ndarray
+) -> np.ndarray:
+    """[term, depth]: the dose on the axis per MU and unit weight of each of the pencil kernel's Gaussians."""
+    edges_cm = np.append(0, np.geomspace(0.05, 45, 300))
+    radius_cm, angle = (edges_cm[1:, None] + edges_cm[:-1, None]) / 2, (np.arange(24) + 0.5) * np.pi / 48
+    fluence = open_field(Jaws.centred(*field_cm), 1.0, model, Algorithm.PB)
+    rings = fluence.at(radius_cm * np.cos(angle), radius_cm * np.sin(angle)).mean(axis=1)
+    magnification = (ssd_cm + depth_cm) / model.sad_cm
+    shares = np.diff(within_radius(magnification[:, None] * edges_cm, PENCIL_SIGMAS_CM), axis=1)
+    return (rings @ shares).T / magnification**2

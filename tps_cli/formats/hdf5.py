@@ -1,0 +1,83 @@
+"""Versioned HDF5 files, and frozen records in them: a record is a group, an array a dataset."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_origin, get_type_hints
+
+import h5py
+import numpy as np
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.version import VERSION
+
+T = TypeVar("T")
+MAX_RECORD_VALUES = 50_000_000  # in one array
+
+
+def mark(file: h5py.File, kind: str, version: int) -> None:
+    file.attrs.update(format=kind, format_version=version, written_by=f"tps {VERSION}")
+
+
+def kind_of(path: Path) -> str | None:
+    """What one of our files says that it is; None for any other file."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return str(file.attrs["format"])
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+        return None
+
+
+@contextmanager
+def reading(path: Path, kind: str, version: int, remedy: str) -> Iterator[h5py.File]:
+    """Open a file of this kind and at most this version. Damage found within the block is bad input."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != kind:
+                raise InputError(f"this is no {kind}", remedy, file=path)
+            if (found := int(file.attrs["format_version"])) > version:
+                raise InputError(
+                    f"its format version is {found}, and this release reads up to {version}",
+                    "Upgrade tps.",
+                    file=path,
+                )
+            yield file
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError("there is no such file", remedy, file=path) from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
+        raise InputError(f"this {kind} is damaged ({error})", remedy, file=path) from None
+
+
+def write_record(group: h5py.Group, record: Any) -> None:
+    for name, value in ((entry.name, getattr(record, entry.name)) for entry in fields(record)):
+        if is_dataclass(value):
+            write_record(group.create_group(name), value)
+        elif isinstance(value, np.ndarray):
+            checked = {"compression": "gzip", "fletcher32": True} if value.size else {}
+            group.create_dataset(name, data=value, **checked)
+        elif isinstance(value, tuple | dict):
+            group[name] = json.dumps(value)
+        else:
+            group.attrs[name] = value
+
+
+def read_record(group: h5py.Group, kind: type[T]) -> T:
+    values: dict[str, Any] = {}
+    for name, hint in get_type_hints(kind).items():
+        if isinstance(hint, type) and is_dataclass(hint):
+            values[name] = read_record(group[name], hint)
+        elif hint is np.ndarray:
+            if group[name].size > MAX_RECORD_VALUES:
+                raise ValueError(f"{name} is too large")
+            values[name] = group[name][()]
+        elif container := get_origin(hint):
+            values[name] = container(json.loads(group[name][()]))
+        else:
+            values[name] = hint(group.attrs[name])
+        if hint in (np.ndarray, float) and not np.isfinite(values[name]).all():
+            raise ValueError(f"{name} is not finite")
+    return kind(**values)
