@@ -54,7 +54,10 @@ def test_every_layout_gives_the_same_ranges(tps):
     german.write_text("Tiefendosis\n" + german.read_text().replace(".", ","), encoding="utf-16")
     write("one.csv", "depth_mm,dose", DEPTH_MM, DOSES[0])
     write("two.csv", "dose,depth_mm", DOSES[1], DEPTH_MM)
-    for arguments in ("rows.npy --spacing-mm 2", "table.npy", "named.npz", german.name, "one.csv two.csv"):
+    write("frame.csv", ",a,b,depth_mm,remarks", range(60), *DOSES, DEPTH_MM, ["seen"] * 60)
+    np.savetxt("saved.txt", np.load("table.npy"), header="depth_mm a b")
+    arrays = "rows.npy --spacing-mm 2", "table.npy", "named.npz"
+    for arguments in (*arrays, german.name, "one.csv two.csv", "frame.csv", "saved.txt"):
         assert ranges(tps("fit-bragg", *arguments.split(), "--json")) == pytest.approx([100, 70], abs=0.02)
     shifted = tps("fit-bragg", "rows.npy", "--spacing-mm", 2, "--first-depth-mm", 6, "--json")
     assert ranges(shifted) == pytest.approx([105, 75], abs=0.05)
@@ -187,6 +190,7 @@ def test_reconstruct_layers(tps):
         ("fit-bragg", "one input"),
         ("fit-bragg none.csv", "no such file"),
         ("fit-bragg words.csv", "line 3"),
+        ("fit-bragg formula.csv", "line 2: #REF! is no number"),
         ("fit-bragg e.csv", "depth_mm"),
         ("fit-bragg a.csv --peaks 0", "from 1 to 20"),
         ("fit-bragg a.csv --peaks many", "auto"),
@@ -213,6 +217,7 @@ def test_reconstruct_layers(tps):
 )
 def test_bad_input(tps, arguments, message):
     write("a.csv", "depth_mm,a", DEPTH_MM, DOSES[0])
+    write("formula.csv", "depth_mm,a", ["#REF!", 2], [1, 2])
     write("words.csv", "depth_mm,a", [1, 2], [1, "two"])
     write("e.csv", "curve,r80_mm", ["other"], [70])
     write("points.csv", "x_mm,y_mm,dose", [0, 1, 0], [0, 0, 1], [1, 2, 3])

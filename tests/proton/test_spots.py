@@ -91,6 +91,14 @@ def test_a_model_that_misses_the_image_warns():
     assert "does not describe" in warnings[0]
 
 
+def test_a_spare_gaussian_comes_last_with_a_warning():
+    dose = blob((0, 0), (0.7, 0.7)) * np.random.default_rng(0).normal(1, 0.01, (len(Y), len(X)))
+    with collect_warnings() as warnings:
+        fit = fit_image(SpotDose(dose, X, Y), components=2, rotated=False)
+    assert fit.slices[0].components[0, 3] == pytest.approx(0.7, abs=0.02)
+    assert "fewer components" in warnings[0]
+
+
 def test_volume_with_a_clipped_halo():
     depth = np.arange(0.1, 6, 0.2)
     shapes = [0.8 * blob((0.3, 0), [0.5 + z / 20] * 2) + 0.2 * blob((0.3, 0), (2.5, 2.5)) for z in depth]

@@ -152,9 +152,23 @@ def read_table(path: Path, required: Sequence[str], text: str | None = None) -> 
     )
 
 
-def read_keyed_table(path: Path, keys: Sequence[str], text: str | None = None) -> tuple[Table, int]:
+def _read_samples(path: Path) -> str:
+    """The text of a table in which a row must not pass for a comment because a formula failed."""
+    text = read_text(path)
+    if found := re.search(r"(?m)^#(N/A|[A-Z]+(/0)?[!?])(?=[,;\t]|$)", text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{found[0]} is no number", "Write one there, or remove the row.", file=path, line=line
+        )
+    return text
+
+
+def read_keyed_table(path: Path, keys: Sequence[str]) -> tuple[Table, int]:
     """Read a table of freely named columns, and find the one that has any of the names in `keys`."""
-    text = read_text(path) if text is None else text
+    text = _read_samples(path)
+    names = "|".join(keys)
+    if not re.search(rf"(?im)^[^#\n]*({names.replace('_', '[ _(/[]+')})", text):
+        text = re.sub(rf"(?im)^# ?(?=({names})[,;\t ])", "", text, count=1)  # as numpy.savetxt writes it
     for delimiter in filter(text.__contains__, _DELIMITERS):
         try:
             rows = split_rows(text, delimiter, path)
@@ -174,7 +188,7 @@ def read_keyed_table(path: Path, keys: Sequence[str], text: str | None = None) -
 
 def read_matrix(path: Path) -> np.ndarray:
     """Read a table of finite numbers that has no heading row, as [row, column]."""
-    text = read_text(path)
+    text = _read_samples(path)
     body = re.sub(r"(?m)^\s*#.*", "", text)
     delimiter = next(filter(body.__contains__, _DELIMITERS), ",")
     rows = split_rows(text, delimiter, path)

@@ -9,6 +9,7 @@ from tps_cli.proton.lateral import Evaluation
 from tps_cli.proton.solver import minimise
 
 MAX_COMPONENTS = 8
+UNDETERMINED = "the data do not fix every component, so trust only their sum (or try fewer components)"
 
 Term = Callable[[np.ndarray], Evaluation]  # one component, from its row of parameters
 
@@ -33,6 +34,20 @@ class Mixture:
             errors=self.errors * scale,
             background=self.background * factor,
         )
+
+    @property
+    def idle(self) -> np.ndarray:
+        """Which components carry next to nothing."""
+        return self.components[:, 0] < 0.005 * self.components[:, 0].sum()
+
+    def is_determined(self, width: int) -> bool:
+        """Whether the data fix every component's integral, and its width in this column."""
+        columns = [0, width]
+        return not self.idle.any() and bool((self.errors[:, columns] < self.components[:, columns]).all())
+
+    def order_by(self, widths: np.ndarray) -> np.ndarray:
+        """The narrowest component first, and idle ones last, where nobody takes them for the core."""
+        return np.lexsort((widths, self.idle))
 
     def ordered(self, order: np.ndarray) -> "Mixture":
         return replace(self, components=self.components[order], errors=self.errors[order])

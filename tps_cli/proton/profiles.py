@@ -26,6 +26,10 @@ class ProfileFit:
     centre_cm: float = np.nan  # midway between the half-maximum points of the fitted sum
     fwhm_cm: float = np.nan
 
+    @property
+    def is_overfitted(self) -> bool:
+        return self.status == Status.OK and self.mixture is not None and not self.mixture.is_determined(2)
+
     def dose(self, x_cm: np.ndarray) -> np.ndarray:
         if self.mixture is None:
             return np.full(len(x_cm), np.nan)
@@ -49,7 +53,8 @@ def fit_profile(
     if status != Status.OK or x[0] == x[-1]:
         return ProfileFit(curve, Status.TOO_SHORT if status == Status.OK else status)
     fit = _fit(kinds, x, dose / maximum, shared_centre or lorentz, background).scaled(maximum)
-    fit = fit.ordered(np.r_[np.argsort(fit.components[:components, 2]), components : len(kinds)])
+    order = fit.order_by(np.where(np.array(kinds) == "gauss", fit.components[:, 2], np.inf))
+    fit, kinds = fit.ordered(order), tuple(kinds[index] for index in order.tolist())
     residual = 100 * (_sum(kinds, fit.components, x) + fit.background - dose) / maximum
     rms_percent = float(np.sqrt(np.mean(residual**2)))
     left, right = _half_maximum_points(kinds, fit.components, x)

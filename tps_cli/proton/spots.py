@@ -22,7 +22,7 @@ from tps_cli.proton.lateral import (
     rotated_gaussian,
     width_ladder,
 )
-from tps_cli.proton.mixture import MAX_COMPONENTS, Mixture, best_of, fit_mixture, untied
+from tps_cli.proton.mixture import MAX_COMPONENTS, UNDETERMINED, Mixture, best_of, fit_mixture, untied
 from tps_cli.proton.samples import Curve, SpotDose
 from tps_cli.proton.status import EXPLANATIONS, Status, is_poor, screen
 
@@ -100,6 +100,8 @@ def _judged(fit: SpotFit) -> SpotFit:
     rms_percent = float(np.sqrt(np.mean(fit.residual_percent[lit] ** 2)))
     if is_poor(rms_percent, measured[lit]):
         warn(f"The spot: {EXPLANATIONS[Status.POOR_FIT]}.")
+    elif np.mean([mixture.is_determined(SIGMA1) for mixture in fit.slices if mixture]) < 0.75:
+        warn(f"The spot: {UNDETERMINED}.")
     return fit
 
 
@@ -210,4 +212,7 @@ def _canonical(fit: Mixture) -> Mixture:
     for values in (rows, errors):
         values[swapped, SIGMA1], values[swapped, SIGMA2] = values[swapped, SIGMA2], values[swapped, SIGMA1]
     rows[:, ANGLE] = (rows[:, ANGLE] + swapped * np.pi / 2 + np.pi / 2) % np.pi - np.pi / 2
-    return replace(fit, components=rows, errors=errors).ordered(np.argsort(rows[:, SIGMA1] * rows[:, SIGMA2]))
+    errors[:, ANGLE] = np.fmin(errors[:, ANGLE], np.pi / 2)  # a round spot has no direction
+    return replace(fit, components=rows, errors=errors).ordered(
+        fit.order_by(rows[:, SIGMA1] * rows[:, SIGMA2])
+    )

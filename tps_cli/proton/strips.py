@@ -23,18 +23,18 @@ from tps_cli.proton.lateral import (
     pitch_of,
     width_ladder,
 )
-from tps_cli.proton.mixture import MAX_COMPONENTS, Mixture, fit_mixture, untied
+from tps_cli.proton.mixture import MAX_COMPONENTS, UNDETERMINED, Mixture, fit_mixture, untied
 from tps_cli.proton.samples import SpotDose
 from tps_cli.proton.solver import minimise
 from tps_cli.proton.spots import FAINT_FRACTION, build_volume, fit_depth_dose
 from tps_cli.proton.status import EXPLANATIONS, Status, is_poor, screen
 
 _SIGMAS = slice(SIGMA1, SIGMA2 + 1)
-_UNDETERMINED = (
+_UNKNOWABLE = (
     "The spot's rotation: two projections carry no x-y correlation, so its axes are taken along x and y.",
     "Whether there is one spot: the components share a centre, as several spots would project ambiguously.",
 )
-_UNDETERMINED_IN_DEPTH = (
+_UNKNOWABLE_IN_DEPTH = (
     "The centre and the weights in depth: they are kept from the entrance, and a layer adds one broadening.",
     "The width along a layer's strips: it is taken to broaden as the width across them does.",
 )
@@ -82,7 +82,7 @@ def reconstruct_image(
         )
     fit = fit.scaled(sums.mean())
     image = SpotDose(image_of(fit.components, chamber.x_cm, chamber.y_cm), chamber.x_cm, chamber.y_cm)
-    return Reconstruction(strips, image, [fit], elliptical, _UNDETERMINED)
+    return Reconstruction(strips, image, [fit], elliptical, _UNKNOWABLE)
 
 
 def reconstruct_volume(
@@ -130,7 +130,7 @@ def reconstruct_volume(
         warn(f"{unresolved} layers cannot resolve the spot's width, and take that of the nearest that can.")
     dose = build_volume(slices, depth_fit.dose(0, depth_cm), chamber.x_cm, chamber.y_cm, 1.0)
     volume = SpotDose(dose, chamber.x_cm, chamber.y_cm, depth_cm)
-    undetermined: tuple[str, ...] = _UNDETERMINED + _UNDETERMINED_IN_DEPTH
+    undetermined: tuple[str, ...] = _UNKNOWABLE + _UNKNOWABLE_IN_DEPTH
     if not all(layer.locates for layer in chamber.layers):
         undetermined += (
             "A halo as wide as the period of strips that are wired together: they read it as flat.",
@@ -221,5 +221,7 @@ def _fit_planes(
         warn(f"The projections: {EXPLANATIONS[Status.POOR_FIT]}.")
     elif not fit.converged:
         warn(f"The projections: {EXPLANATIONS[Status.NOT_CONVERGED]}.")
-    narrowest_first = np.argsort(fit.components[:, _SIGMAS].prod(axis=1))
+    elif not fit.is_determined(SIGMA1):
+        warn(f"The projections: {UNDETERMINED}.")
+    narrowest_first = fit.order_by(fit.components[:, _SIGMAS].prod(axis=1))
     return fit.ordered(narrowest_first).scaled(shares.max()), bool(elliptical), sums

@@ -192,7 +192,9 @@ def _draw_map(axes: Axes, spot: SpotDose, percent: np.ndarray, title: str, signe
 
 def _draw_widths(axes: Axes, depth_cm: np.ndarray, slices: Sequence[Mixture | None]) -> None:
     depths_mm = [10 * depth for depth, fit in zip(depth_cm, slices, strict=True) if fit]
-    sigmas_mm = 10 * np.array([fit.components[:, [SIGMA1, SIGMA2]] for fit in slices if fit])
+    sigmas_mm = 10 * np.array(
+        [np.where(fit.idle[:, None], np.nan, fit.components[:, [SIGMA1, SIGMA2]]) for fit in slices if fit]
+    )
     for k in range(sigmas_mm.shape[1]):
         axes.plot(depths_mm, sigmas_mm[:, k], ".-", markersize=3, color=f"C{k}")[0].set_label(
             f"Gaussian {k + 1}"

@@ -9,6 +9,7 @@ from tps_cli.core.notices import collect_warnings, track
 from tps_cli.core.timing import Timing, timed
 from tps_cli.formats.proton.spots import check_dose_name, read_spot, write_spot
 from tps_cli.proton.bragg import PeakCount
+from tps_cli.proton.mixture import UNDETERMINED
 from tps_cli.proton.profiles import ProfileFit, fit_profile
 from tps_cli.proton.samples import Curve, SpotDose
 from tps_cli.proton.spots import SpotFit, fit_image, fit_volume
@@ -20,7 +21,13 @@ from tps_cli.reports.proton_records import (
     write_lateral_records,
     write_records,
 )
-from tps_cli.workflows.proton_inputs import about_file, check_files, title_of, warn_of_statuses
+from tps_cli.workflows.proton_inputs import (
+    about_file,
+    check_files,
+    title_of,
+    warn_of_curves,
+    warn_of_statuses,
+)
 
 # The models that suit each kind of data, the default first.
 _MODELS = {
@@ -116,7 +123,9 @@ def _fit(
             )
             for curve in track(data, "Fitting profiles")
         ]
-        warn_of_statuses([curve.name for curve in data], [fit.status for fit in fits])
+        names = [curve.name for curve in data]
+        warn_of_statuses(names, [fit.status for fit in fits])
+        warn_of_curves(names, [fit.is_overfitted for fit in fits], UNDETERMINED)
         return fits
     rotated = model == "rotated"
     if data.depth_cm is None:

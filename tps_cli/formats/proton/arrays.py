@@ -53,7 +53,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise
     except (ValueError, EOFError, RuntimeError, TokenError, SyntaxError, zipfile.BadZipFile, zlib.error):
         raise InputError(
-            "this is no whole NumPy file of numbers", "Save it with numpy.save or numpy.savez.", file=path
+            "this is no whole NumPy file of numbers", "Save it with numpy.save, or as CSV.", file=path
         ) from None
     if "dose" not in arrays:
         raise InputError("it holds no array named dose", "Save it with numpy.savez(dose=...).", file=path)

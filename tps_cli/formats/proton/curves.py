@@ -59,34 +59,33 @@ def named_apart(curves: Sequence[Curve]) -> list[Curve]:
 
 
 def table_curves(table: Table, key: int) -> list[Curve]:
-    """A curve for each column to the right of the positions. An empty cell is a sample that was not taken."""
+    """A curve for each column beside the positions. An empty cell is a sample that was not taken."""
     position_cm, curves, gapped = positions_cm(table, key), [], []
-    if ignored := [heading for heading in table.headings[:key] if heading]:
-        if key == len(table.headings) - 1 and key == 1:  # the two columns, the other way round
-            return table_curves(_swapped(table), 0)
-        warn(f"{table.path}: only the columns right of {table.headings[key]} are read, not {ignored[0]}.")
-    for column in range(key + 1, len(table.headings)):
-        dose, name = table.readings(column), table.headings[column]
+    for column, heading in enumerate(table.headings):
+        if column == key or (not heading and (column < key or not any(table.text(column)))):
+            continue  # unnamed: the row numbers of a data frame, or a spacer
+        name = heading or f"column {column + 1}"
+        try:
+            dose = table.readings(column)
+        except InputError:
+            if len(table.headings) == 2 or any(cell[:1].isdigit() for cell in table.text(column)):
+                raise
+            warn(f"{table.path}: the column {name} holds text and is left out.")
+            continue
         if dose.mask is np.ma.nomask:
-            curves.append(Curve(name or f"column {column + 1}", position_cm, dose.data))
-        elif name or dose.count():
-            taken = ~dose.mask
-            curves.append(Curve(name or f"column {column + 1}", position_cm[taken], dose.data[taken]))
-            if np.any(np.diff(np.flatnonzero(taken)) > 1):
-                gapped.append(curves[-1].name)
+            curves.append(Curve(name, position_cm, dose.data))
+        else:
+            curves.append(Curve(name, position_cm[~dose.mask], dose.compressed()))
+            if np.any(np.diff(np.flatnonzero(~dose.mask)) > 1):
+                gapped.append(name)
     if not curves:
         raise InputError(
-            f"no column stands right of {table.headings[key]}", "Put that column first.", file=table.path
+            f"no dose stands beside {table.headings[key]}", "Add a named column.", file=table.path
         )
     if gapped:
         more = f" and {len(gapped) - 1} more" * (len(gapped) > 1)
         warn(f"{table.path}: the empty cells within {gapped[0]}{more} are left out.")
     return curves
-
-
-def _swapped(table: Table) -> Table:
-    rows = [row._replace(cells=row.cells[::-1]) for row in table.rows]
-    return replace(table, headings=table.headings[::-1], rows=rows)
 
 
 def tank_curves(path: Path, *, depth_doses: bool) -> list[Curve]:

@@ -39,10 +39,9 @@ def read_wiring(path: Path) -> Chamber:
 
 
 def _chamber(values: dict[str, Any]) -> Chamber:
-    if values.get("version") != VERSION:
-        raise InputError(
-            f"its version is {values.get('version', 'missing')}", f"We read version = {VERSION}."
-        )
+    if (version := values.get("version")) != VERSION:
+        found = "missing" if version is None else repr(version)
+        raise InputError(f"its version is {found}", f"This program reads version = {VERSION}.")
     _check_keys(values, _KEYS)
     pixel_mm = _number("pixel_mm", values.get("pixel_mm"), 0.01, 100)
     pixels = {
