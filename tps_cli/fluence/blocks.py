@@ -1,6 +1,7 @@
 """What passes a beam's blocks and their tray."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,16 +28,10 @@ class Blocks:
             warn("The block tray has no factor in the plan or in machine.toml; it is taken as transparent.")
         self._tray_factor = beam.tray_factor or machine.tray_factor or 1.0
         self._blocks = [(b, fallback if b.transmission is None else b.transmission) for b in beam.blocks]
-        self._last: tuple[Plane, np.ndarray] | None = None
-
-    def transmission(self, plane: Plane) -> np.ndarray:
-        """[y, x]: each pixel's mean. The segments of an arc mostly ask for the same plane."""
-        last = self._last
-        if last is None or last[0] != plane:
-            last = self._last = plane, self._sampled(plane)
-        return last[1]
+        self.transmission = lru_cache(maxsize=4)(self._sampled)  # an arc asks for the same planes again
 
     def _sampled(self, plane: Plane) -> np.ndarray:
+        """[y, x]: each pixel's mean transmission."""
         (dx, dy), (nx, ny) = plane.pixel_cm, plane.counts
         fine = max(min(math.ceil(max(dx, dy) / _SAMPLE_CM), math.isqrt(_MAX_SAMPLES // (nx * ny))), 1)
         x, y = np.add(plane.origin_cm, np.multiply(plane.pixel_cm, (1 / fine - 1) / 2)).tolist()

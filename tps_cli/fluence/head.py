@@ -9,11 +9,12 @@ from tps_cli.core.plane import FluenceMap, Jaws, Plane, covered_share
 from tps_cli.core.settings import Algorithm
 from tps_cli.fluence.maps import Fluence, blur, gaussian_weights, tangents
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS, Head
+from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.model import BeamModel
 
 PIXEL_CM = 0.1
 _PENUMBRA_CM = 1.2  # room for the edge offset and the source's blur
-_SMOOTH_PLANE = Plane.covering(-45, 45, -45, 45, 1.0)
+SMOOTH_PLANE = Plane.covering(-45, 45, -45, 45, 1.0)
 _PRIMARY_COLLIMATOR_TANGENTS = (0.27, 0.30)  # leakage through the jaws fades out between these
 
 
@@ -26,35 +27,39 @@ def aperture_plane(jaws: Jaws) -> Plane:
 
 
 def open_field(jaws: Jaws, mu: float, model: BeamModel, algorithm: Algorithm) -> Fluence:
-    plane, head = aperture_plane(jaws), model.head
-    wider_x, wider_y = head.edge_offset_cm(jaws.size_cm)
+    plane = aperture_plane(jaws)
+    wider_x, wider_y = model.head.edge_offset_cm(jaws.size_cm)
     across = covered_share(plane.x_cm, PIXEL_CM, jaws.x1_cm - wider_x, jaws.x2_cm + wider_x)
     along = covered_share(plane.y_cm, PIXEL_CM, jaws.y1_cm - wider_y, jaws.y2_cm + wider_y)
-    transmission = head.jaw_transmission + (1 - head.jaw_transmission) * np.outer(along, across)
-    return head_fluence(FluenceMap(plane, mu * transmission), jaws, mu, model, algorithm)
+    mu *= head_output(jaws.size_cm, model, algorithm)
+    return head_fluence(FluenceMap(plane, mu * np.outer(along, across)), mu, model)
 
 
-def head_fluence(
-    transmitted: FluenceMap, jaws: Jaws, mu: float, model: BeamModel, algorithm: Algorithm
-) -> Fluence:
-    """The fluence, from MU x the transmission of jaws, leaves and blocks. Beyond that map, jaws shield.
+def head_output(field_cm: FieldSize, model: BeamModel, algorithm: Algorithm) -> float:
+    """The part of Sc that head scatter does not explain, so that an open field's centre reads MU x Sc."""
+    return float(
+        model.corrections(algorithm).collimator_scatter(field_cm) / model.head.in_air_output(*field_cm)
+    )
 
-    Head scatter follows the aperture. It is divided by what the open jaws would give and multiplied by
-    their Sc, so an open field's centre reads MU x Sc and nothing is counted twice.
+
+def head_fluence(opening: FluenceMap, jawless: np.ndarray | float, model: BeamModel) -> Fluence:
+    """The fluence of an aperture. Head scatter follows its shape.
+
+    Both inputs are MU x `head_output` x the transmission of leaves and blocks: `opening` within opaque
+    jaws, and `jawless` on `SMOOTH_PLANE` as if there were none, which is what can leak through them.
     """
-    head, plane = model.head, transmitted.plane
-    output = model.corrections(algorithm).collimator_scatter(jaws.size_cm) / head.in_air_output(*jaws.size_cm)
-    opening = (output * (transmitted.values - mu * head.jaw_transmission)).astype(np.float32)
+    head, plane = model.head, opening.plane
+    values = ((1 - head.jaw_transmission) * opening.values).astype(np.float32)
 
-    direct = _blur_by_source(opening, plane, head)
+    direct = _blur_by_source(values, plane, head)
     direct *= np.interp(tangents(plane, model.sad_cm), TABLE_TANGENTS, head.off_centre_ratio)
     if not head.jaw_transmission and not head.extra_focal_weights.any():
         return Fluence(FluenceMap(plane, direct))
 
-    coarse = FluenceMap(plane, opening).on(Plane.covering(*plane.bounds_cm, 0.5))
-    scattered = np.tensordot(head.extra_focal_weights, blur(coarse, EXTRA_FOCAL_SIGMAS_CM, _SMOOTH_PLANE), 1)
-    smooth = scattered + output * mu * _leakage(head, model.sad_cm)
-    return Fluence(FluenceMap(plane, direct), FluenceMap(_SMOOTH_PLANE, smooth.astype(np.float32)))
+    coarse = FluenceMap(plane, values).on(Plane.covering(*plane.bounds_cm, 0.5))
+    scattered = np.tensordot(head.extra_focal_weights, blur(coarse, EXTRA_FOCAL_SIGMAS_CM, SMOOTH_PLANE), 1)
+    smooth = scattered + jawless * _leakage(head, model.sad_cm)
+    return Fluence(FluenceMap(plane, direct), FluenceMap(SMOOTH_PLANE, smooth.astype(np.float32)))
 
 
 def _blur_by_source(values: np.ndarray, plane: Plane, head: Head) -> np.ndarray:
@@ -67,6 +72,6 @@ def _blur_by_source(values: np.ndarray, plane: Plane, head: Head) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _leakage(head: Head, sad_cm: float) -> np.ndarray:
-    tangent = tangents(_SMOOTH_PLANE, sad_cm)
+    tangent = tangents(SMOOTH_PLANE, sad_cm)
     unshielded = np.interp(tangent, _PRIMARY_COLLIMATOR_TANGENTS, (1, 0))
     return head.jaw_transmission * unshielded * np.interp(tangent, TABLE_TANGENTS, head.off_centre_ratio)

@@ -79,6 +79,31 @@ class PlannedDose:
     files: tuple[Path, ...]  # that were added up
 
 
+@dataclass(frozen=True)
+class CaseChoice:
+    """Names a patient case: its folder, the choices of `load_case`, and those of `build_patient`."""
+
+    folder: Path
+    plan: Choice = None
+    structures: Choice = None
+    ct: Choice = None
+    body: str | None = None
+    densities: Mapping[str, float] = field(default_factory=dict)
+    density_curve: Path | None = None
+
+    def load(self) -> Case:
+        return load_case(self.folder, plan=self.plan, structures=self.structures, ct=self.ct)
+
+    def anatomy(self, case: Case, boluses: Collection[int] | None = None) -> Anatomy:
+        return build_patient(
+            case, body=self.body, densities=self.densities, density_curve=self.density_curve, boluses=boluses
+        )
+
+    def files(self, case: Case) -> list[Path]:
+        """The inputs that no output may replace."""
+        return [*case.files, *filter(None, [self.density_curve])]
+
+
 def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, ct: Choice = None) -> Case:
     """Find a case's files and join them by UID.
 

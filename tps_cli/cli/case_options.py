@@ -1,0 +1,142 @@
+"""Options that name a patient case and a plan, and what their text means."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from tps_cli.core.errors import InputError
+
+if TYPE_CHECKING:
+    from tps_cli.workflows.case import CaseChoice
+
+PATIENT, PLAN = "A patient", "A plan"
+_ONLY = "the only one that fits"
+
+CaseArgument = Annotated[
+    Path | None,
+    Argument(
+        metavar="[CASE_DIR]",
+        help="A folder with a patient's CT, RTSTRUCT and RTPLAN, in any layout.",
+        show_default="a water phantom",
+    ),
+]
+StructuresOption = Annotated[
+    str | None,
+    Option(
+        metavar="FILE",
+        help="The RTSTRUCT, by file, label or UID, or none.",
+        show_default=_ONLY,
+        rich_help_panel=PATIENT,
+    ),
+]
+CtOption = Annotated[
+    str | None,
+    Option(
+        "--ct",
+        metavar="SERIES",
+        help="The CT series, by one of its files, its label or UID, or none.",
+        show_default=_ONLY,
+        rich_help_panel=PATIENT,
+    ),
+]
+BodyOption = Annotated[
+    str | None,
+    Option(
+        metavar="ROI",
+        help="The body's contour. With no CT it is filled with water.",
+        show_default="the external ROI, else found in the CT",
+        rich_help_panel=PATIENT,
+    ),
+]
+DensityOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROI=VALUE",
+        help="Override an ROI's electron density relative to water. Repeat for more.",
+        show_default="the RTSTRUCT's",
+        rich_help_panel=PATIENT,
+    ),
+]
+DensityCurveOption = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.csv",
+        help="The scanner's curve from CT number to relative electron density.",
+        show_default="a generic one, with a warning",
+        rich_help_panel=PATIENT,
+    ),
+]
+PlanOption = Annotated[
+    str | None,
+    Option(
+        metavar="FILE",
+        help="An RTPLAN; within a case, also its label or UID.",
+        show_default="the case's own",
+        rich_help_panel=PLAN,
+    ),
+]
+BeamOption = Annotated[
+    list[int] | None,
+    Option(
+        metavar="N",
+        help="A beam's number in the plan. Repeat for more.",
+        show_default="every treatment beam",
+        rich_help_panel=PLAN,
+    ),
+]
+ArcStepOption = Annotated[
+    float | None,
+    Option(
+        metavar="DEG",
+        help="Compute a plan's arcs in steps of this many degrees.",
+        show_default="the control points' own, at most 2.5",
+        rich_help_panel=PLAN,
+    ),
+]
+
+
+def parse_case(
+    folder: Path | None,
+    plan: str | None = None,
+    structures: str | None = None,
+    ct: str | None = None,
+    body: str | None = None,
+    density: list[str] | None = None,
+    density_curve: Path | None = None,
+) -> "CaseChoice | None":
+    """None without a folder. Only --plan has a meaning then, so the others are refused."""
+    from tps_cli.workflows.case import CaseChoice
+
+    if folder is not None:
+        return CaseChoice(folder, plan, structures, ct, body, _densities(density or []), density_curve)
+    refuse_given(
+        "needs a patient",
+        "Name a CASE_DIR, or leave it out.",
+        structures=structures,
+        ct=ct,
+        body=body,
+        density=density,
+        density_curve=density_curve,
+    )
+    return None
+
+
+def refuse_given(cause: str, remedy: str, **options: object) -> None:
+    """Refuse the first of these options that was given, so that none is silently ignored."""
+    for name, value in options.items():
+        if value is not None and value is not False and value != []:
+            raise InputError(f"--{name.replace('_', '-')} {cause}", remedy)
+
+
+def _densities(texts: list[str]) -> dict[str, float]:
+    from tps_cli.formats.tables import parse_number
+
+    densities: dict[str, float] = {}
+    for text in texts:
+        name, _, number = text.rpartition("=")
+        if not name.strip() or (value := parse_number(number)) is None:
+            raise InputError(f"--density is {text!r}", "Write it like Lung=0.26.")
+        if densities.setdefault(name.strip(), value) != value:
+            raise InputError(f"--density gives {name.strip()} two values", "Give it one.")
+    return densities
