@@ -10,7 +10,7 @@ from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.engines import collapsed_cone, pencil_beam
 from tps_cli.engines.build_up import shallow_tables
-from tps_cli.engines.cpu.nodes import finish
+from tps_cli.engines.cpu.nodes import finish, steepest_steps
 from tps_cli.engines.cpu.tracing import trace
 from tps_cli.engines.layout import lay_out
 from tps_cli.engines.matrix import Matrix, MatrixDose
@@ -31,17 +31,17 @@ def beam_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings: 
     """The kernel's far part is smooth, so the window takes it from the outer matrix."""
     geometry, fluence = exposure.geometry, exposure.fluence
     algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
-    window_lattice, outer_lattice = lay_out(patient, geometry, fluence.sharp, settings)
+    layout = lay_out(patient, geometry, fluence.sharp, settings)
 
-    outer, outer_fluence = trace(patient, geometry, outer_lattice), fluence.on(outer_lattice.rays)
+    outer, outer_fluence = trace(patient, geometry, layout.outer), fluence.on(layout.outer.rays)
     far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
-    dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=window_lattice is not None)
-    dose += far
-    parts = [(outer, outer_fluence, dose)]
-    if window_lattice is not None:
-        window, window_fluence = trace(patient, geometry, window_lattice), fluence.on(window_lattice.rays)
+    dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
+    parts = [(outer, outer_fluence, dose + far)]
+    if layout.has_window:
+        lattice = layout.window(steepest_steps(dose, outer))
+        window, window_fluence = trace(patient, geometry, lattice), fluence.on(lattice.rays)
         dose = algorithm.near_dose(window, window_fluence.values, model, settings, rough=False)
-        dose += interpolate(far, outer_lattice.rays, window_lattice.rays)
+        dose += interpolate(far, layout.outer.rays, lattice.rays, sharpen=algorithm.FAR_BLUR)
         parts.insert(0, (window, window_fluence, dose))
 
     overview = contamination_source(fluence)

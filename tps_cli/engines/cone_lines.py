@@ -7,6 +7,8 @@ interpolating at every slab would smear the penumbra.
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from tps_cli.physics.cones import ConeKernel
 
 ALONG, ACROSS_Y, ACROSS_X = range(3)  # the lattice's axes
 _STEEPEST = 1.5  # nodes sideways per plane, beyond which a cone crosses the lattice sideways instead
+_FAINT = 0.03  # a polar bin with less of the energy takes one mean path length for each sweep
+_START_CM = 40.0
 _GOLDEN = 0.6180339887
 
 
@@ -57,32 +61,41 @@ class _Bundle:
     secants: np.ndarray  # [group]: path length per cm along the axis
 
 
-def plan_sweeps(cones: ConeKernel, lattice: Lattice, azimuth_count: int, reference_cm: float) -> list[Sweep]:
-    """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle."""
-    pitches_cm = lattice.pitches_cm
-    reference_pitch_cm = pitches_cm[0] * reference_cm / lattice.first_cm
+def plan_sweeps(
+    cones: ConeKernel, lattice: Lattice, azimuth_count: int, reference_cm: float, strands: int = 1
+) -> list[Sweep]:
+    """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle.
+
+    A cone of several `strands` shifts each at other slabs, which smooths what is left of the rounding.
+    """
+    pitch_cm = lattice.pitches_cm[0]
+    reference_pitch_cm = pitch_cm * reference_cm / lattice.first_cm
     steep = np.abs(np.tan(cones.polar_rad)) * lattice.step_cm > _STEEPEST * reference_pitch_cm
     sweeps = []
-    for bundle in _bundles(cones, azimuth_count, tuple(steep.tolist())):
+    for bundle in _bundles(cones, azimuth_count, strands, tuple(steep.tolist())):
+        lead_in = _lead_in(lattice, bundle)
         if bundle.axis == ALONG:
-            width_cm, per_slab = (
+            planes = np.arange(-lead_in, lattice.planes)
+            planes = lattice.planes - 1 - planes if bundle.backwards else planes
+            widening = np.maximum(1 + planes * lattice.step_cm / lattice.first_cm, 0.1)
+            width_cm, nodes_per_slope = (
                 lattice.step_cm,
-                lattice.step_cm / pitches_cm[:: -1 if bundle.backwards else 1],
+                np.outer(lattice.step_cm / pitch_cm / widening, [1, 1]),
             )
-            nodes_per_slope = np.stack([per_slab, per_slab], axis=1)
         else:
-            width_cm = pitches_cm[0]
-            slabs = lattice.shape[bundle.axis] + 2  # with a guard at either end
-            nodes_per_slope = np.tile([reference_pitch_cm / lattice.step_cm, 1], (slabs, 1))
+            slabs = lead_in + lattice.shape[bundle.axis] + 2  # with a guard at either end
+            width_cm, nodes_per_slope = (
+                pitch_cm,
+                np.tile([reference_pitch_cm / lattice.step_cm, 1], (slabs, 1)),
+            )
         amplitudes = cones.amplitudes[bundle.bins]
         decays = cones.rates_per_cm[bundle.bins] * (width_cm * bundle.secants)[:, None]
         leaving = (amplitudes * -np.expm1(-decays) / decays).sum(
             axis=1
         )  # the energy that leaves its own cell
         weights = np.bincount(bundle.family, bundle.shares) * leaving[bundle.family_group]
-        shifts = (
-            _balanced_shifts(bundle.slopes, nodes_per_slope, weights)[bundle.family] * bundle.signs[:, None]
-        )
+        shifts = _balanced_shifts(bundle.slopes, nodes_per_slope, weights)[bundle.family, lead_in:]
+        shifts = (shifts - shifts[:, :1]) * bundle.signs[:, None]
         single = amplitudes.astype(np.float32), decays.astype(np.float32)
         sweeps.append(
             Sweep(bundle.axis, bundle.backwards, shifts, bundle.shares, bundle.group_starts, *single)
@@ -90,46 +103,64 @@ def plan_sweeps(cones: ConeKernel, lattice: Lattice, azimuth_count: int, referen
     return sweeps
 
 
+def _lead_in(lattice: Lattice, bundle: _Bundle) -> int:
+    """Slabs before the first. Lines start at a fixed place, so they do not depend on the lattice's extent."""
+    places_cm = (
+        lattice.distances_cm - lattice.skin_cm + lattice.step_cm / 2,
+        lattice.rays.y_cm,
+        lattice.rays.x_cm,
+    )[bundle.axis]
+    step_cm = lattice.step_cm if bundle.axis == ALONG else lattice.rays.pixel_cm[0]
+    first_cm = -places_cm[-1] if bundle.backwards else places_cm[0]
+    return max(round(first_cm / step_cm) + int(_START_CM / step_cm), 0)
+
+
+class _Cone(NamedTuple):
+    share: float
+    slopes: np.ndarray
+    secant: float
+    strand: int
+
+
 @lru_cache(maxsize=64)
-def _bundles(cones: ConeKernel, azimuth_count: int, steep: tuple[bool, ...]) -> list[_Bundle]:
-    groups: dict[tuple[int, bool], dict[tuple[int, float], list[tuple[float, np.ndarray]]]] = {}
+def _bundles(cones: ConeKernel, azimuth_count: int, strands: int, steep: tuple[bool, ...]) -> list[_Bundle]:
+    sweeps: dict[tuple[int, bool], dict[tuple[int, float], list[_Cone]]] = {}
     for polar_bin, azimuths in enumerate(azimuths_rad(azimuth_count, len(steep))):
         cos, sin = np.cos(cones.polar_rad[polar_bin]), np.sin(cones.polar_rad[polar_bin])
         for azimuth in azimuths:
             direction = np.round([cos, sin * np.sin(azimuth), sin * np.cos(azimuth)], 9)
             sideways = ACROSS_Y if abs(direction[ACROSS_Y]) > abs(direction[ACROSS_X]) else ACROSS_X
             axis = sideways if steep[polar_bin] else ALONG
-            sweep = groups.setdefault((axis, bool(direction[axis] < 0)), {})
-            slopes = np.delete(direction, axis) / abs(direction[axis])
-            sweep.setdefault((polar_bin, 1 / abs(direction[axis])), []).append((1 / azimuth_count, slopes))
-
-    bundles = []
-    for (axis, backwards), sweep in groups.items():
-        for members in sweep.values():
-            if len(members) % 2:  # kernels take cones in pairs
-                members.append((0.0, members[0][1]))
-        sizes = [len(members) for members in sweep.values()]
-        shares, slopes = map(
-            np.array, zip(*(cone for members in sweep.values() for cone in members), strict=True)
-        )
-        traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6)])
-        families, family = np.unique(traits, axis=0, return_inverse=True)
-        bins, secants = map(np.array, zip(*sweep, strict=True))
-        bundles.append(
-            _Bundle(
-                axis,
-                backwards,
-                bins,
-                np.cumsum([0, *sizes]),
-                shares.astype(np.float32),
-                np.sign(slopes).astype(np.int64),
-                family.ravel(),
-                families[:, 0].astype(int),
-                np.ascontiguousarray(families[:, 1:]),
-                secants,
+            secant = 1 / abs(direction[axis])
+            faint = cones.cumulative[polar_bin, -1] < _FAINT
+            count = strands if axis == ALONG or faint else max(strands, 2)  # few cones share a sideways sweep
+            slopes = np.delete(direction, axis) * secant
+            groups = sweeps.setdefault((axis, bool(direction[axis] < 0)), {})
+            groups.setdefault((polar_bin, 0.0 if faint else secant), []).extend(
+                _Cone(1 / azimuth_count / count, slopes, secant, strand) for strand in range(count)
             )
-        )
-    return bundles
+    return [_bundle(axis, backwards, groups) for (axis, backwards), groups in sweeps.items()]
+
+
+def _bundle(axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]) -> _Bundle:
+    secants = np.array([1 / np.mean([1 / cone.secant for cone in group]) for group in groups.values()])
+    paired = [group + [group[0]._replace(share=0.0)] * (len(group) % 2) for group in groups.values()]
+    sizes = [len(group) for group in paired]
+    shares, slopes, _, strands = map(np.array, zip(*chain(*paired), strict=True))
+    traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6), strands])
+    families, family = np.unique(traits, axis=0, return_inverse=True)
+    return _Bundle(
+        axis,
+        backwards,
+        np.array([polar_bin for polar_bin, _ in groups]),
+        np.cumsum([0, *sizes]),
+        shares.astype(np.float32),
+        np.sign(slopes).astype(np.int64),
+        family.ravel(),
+        families[:, 0].astype(int),
+        np.ascontiguousarray(families[:, 1:3]),
+        secants,
+    )
 
 
 @kernel

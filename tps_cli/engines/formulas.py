@@ -40,3 +40,30 @@ def decay(u: float32) -> tuple[float32, float32]:
     series = ONE + u * (float32(0.503855) + u * (float32(0.141123) + u * tail))
     remaining = ONE / (ONE + u * series)
     return remaining, series * remaining
+
+
+Square = tuple[float32, float32, float32, float32]
+
+
+@inline
+def bilinear(corners: Square, along: float32, across: float32) -> float32:
+    return mix(mix(corners[0], corners[1], across), mix(corners[2], corners[3], across), along)
+
+
+@inline
+def eight_corners(upper: Square, lower: Square, down: float32, along: float32, across: float32) -> float32:
+    """Interpolate a cell whose corners outside the body are negative.
+
+    Those inside are enough if they have over half the weight. In a sharp corner of the body they may
+    not, and the dose just outside it then counts too.
+    """
+    (a, b, c, d), (e, f, g, h) = upper, lower
+    signed = mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
+    if min(min(min(a, b), min(c, d)), min(min(e, f), min(g, h))) > ZERO:
+        return signed
+    upper, lower = (abs(a), abs(b), abs(c), abs(d)), (abs(e), abs(f), abs(g), abs(h))
+    every = mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
+    upper = float32(a > ZERO), float32(b > ZERO), float32(c > ZERO), float32(d > ZERO)
+    lower = float32(e > ZERO), float32(f > ZERO), float32(g > ZERO), float32(h > ZERO)
+    inside = mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
+    return HALF * (every + signed) / inside if inside > HALF else every

@@ -1,7 +1,7 @@
 """Where a beam's two matrices go: a fine window round the aperture, and a coarse one over the patient."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,19 +14,42 @@ from tps_cli.engines.cpu.tracing import trace
 from tps_cli.engines.matrix import MIN_SOURCE_DISTANCE_CM, Lattice, seen_from_source
 
 COARSE_CM = 1.0
-_MARGIN_CM = 1.75  # of the window round the fluence's edges
-_REACH_CM = 45.0  # beyond the window, the dose is taken as 0
+_MARGIN_CM = 1.25  # the least that the window reaches beyond the fluence's edges
+_REACH_CM = 45.0  # beyond them, the dose is taken as 0
 _PROBE_STEP_CM = 0.01
 _OPEN_SHARE, _EDGE_SHARE = 0.06, 0.008  # of the highest fluence: a level, and a step within 0.5 cm
+_STEEP_SHARE = 0.01  # of the highest dose: a step between coarse nodes that calls for fine ones
 
 
-def lay_out(
-    patient: Patient, geometry: BeamGeometry, fluence: FluenceMap, settings: Settings
-) -> tuple[Lattice | None, Lattice]:
-    """The window and the outer lattice, on the same planes. An outer one that is fine needs no window."""
+@dataclass(frozen=True, eq=False)
+class Layout:
+    outer: Lattice
+    fine_pitch_cm: float  # at the isocentre plane, like the boxes, which are [x or y, low or high]
+    aperture_cm: np.ndarray
+    patient_cm: np.ndarray
+
+    @property
+    def has_window(self) -> bool:
+        return self.fine_pitch_cm < self.outer.rays.pixel_cm[0]
+
+    def window(self, steps: np.ndarray) -> Lattice:
+        """The fine lattice on the same planes: round the aperture, and wherever the coarse dose is steep.
+
+        So it widens by itself in lung and at high energy. `steps` comes from `nodes.steepest_steps`.
+        """
+        box_cm = self.aperture_cm + [-_MARGIN_CM, _MARGIN_CM]
+        if (steep := steps > _STEEP_SHARE).any():
+            steep_cm = _box_cm(self.outer.rays, steep)
+            box_cm = np.stack(
+                [np.minimum(box_cm, steep_cm)[:, 0], np.maximum(box_cm, steep_cm)[:, 1]], axis=1
+            )
+        return replace(self.outer, rays=_rays(box_cm, self.patient_cm, self.fine_pitch_cm))
+
+
+def lay_out(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap, settings: Settings) -> Layout:
     extent = seen_from_source(patient.matter_bounds_cm, geometry)
-    structure = _structure_cm(fluence)
-    entry_cm, exit_cm = _crossing_cm(patient, geometry, structure.mean(axis=1), extent[2])
+    aperture_cm = _structure_cm(fluence)
+    entry_cm, exit_cm = _crossing_cm(patient, geometry, aperture_cm.mean(axis=1), extent[2])
     to_isocentre = geometry.sad_cm / ((entry_cm + exit_cm) / 2)
     fine_cm, step_cm = settings.spacing_across_cm, settings.spacing_along_cm
     coarse_cm = fine_cm if settings.converged else max(COARSE_CM, fine_cm)
@@ -38,14 +61,21 @@ def lay_out(
     )
     first_cm, planes = entry_cm - before * merged_cm + step_cm / 2, (before + after) * merged_planes(step_cm)
 
-    def rays(reach_cm: float, spacing_cm: float) -> Plane:
-        pitch_cm = spacing_cm * to_isocentre
-        limits = extent[:2] + [-pitch_cm, pitch_cm]
-        x1, x2, y1, y2 = np.clip(structure + [-reach_cm, reach_cm], limits[:, :1], limits[:, 1:]).ravel()
-        return Plane.covering(x1, max(x2, x1 + 2 * pitch_cm), y1, max(y2, y1 + 2 * pitch_cm), pitch_cm)
+    rays = _rays(aperture_cm + [-_REACH_CM, _REACH_CM], extent[:2], coarse_cm * to_isocentre)
+    outer = Lattice(rays, geometry.sad_cm, first_cm, step_cm, planes, entry_cm)
+    return Layout(outer, fine_cm * to_isocentre, aperture_cm, extent[:2])
 
-    outer = Lattice(rays(_REACH_CM, coarse_cm), geometry.sad_cm, first_cm, step_cm, planes)
-    return None if coarse_cm == fine_cm else replace(outer, rays=rays(_MARGIN_CM, fine_cm)), outer
+
+def _rays(box_cm: np.ndarray, patient_cm: np.ndarray, pitch_cm: float) -> Plane:
+    """Over the part of a box that is within one ray of the patient."""
+    limits_cm = patient_cm + [-pitch_cm, pitch_cm]
+    x1, x2, y1, y2 = np.clip(box_cm, limits_cm[:, :1], limits_cm[:, 1:]).ravel()
+    return Plane.covering(x1, max(x2, x1 + 2 * pitch_cm), y1, max(y2, y1 + 2 * pitch_cm), pitch_cm)
+
+
+def _box_cm(plane: Plane, pixels: np.ndarray) -> np.ndarray:
+    """Round the centres of some pixels."""
+    return np.array([plane.x_cm[pixels.any(axis=0)][[0, -1]], plane.y_cm[pixels.any(axis=1)][[0, -1]]])
 
 
 def merged_planes(step_cm: float) -> int:
@@ -61,8 +91,7 @@ def _structure_cm(fluence: FluenceMap) -> np.ndarray:
     inner = values[1:-1, 1:-1]
     for neighbour in (values[2:, 1:-1], values[:-2, 1:-1], values[1:-1, 2:], values[1:-1, :-2]):
         structured[1:-1, 1:-1] |= inner - neighbour > _EDGE_SHARE * values.max()
-    x_cm, y_cm = plane.x_cm[structured.any(axis=0)], plane.y_cm[structured.any(axis=1)]
-    return np.array([x_cm[[0, -1]], y_cm[[0, -1]]]) + [-0.25, 0.25]
+    return _box_cm(plane, structured) + [-0.25, 0.25]
 
 
 def _crossing_cm(

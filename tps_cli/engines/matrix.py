@@ -24,6 +24,7 @@ class Lattice:
     first_cm: float  # from the source to the first plane
     step_cm: float
     planes: int
+    skin_cm: float = 100.0  # from the source to where the beam enters the body
 
     def __post_init__(self) -> None:
         if math.prod(self.shape) > MAX_NODES:

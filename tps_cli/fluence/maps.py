@@ -36,10 +36,23 @@ def linear_weights(positions: np.ndarray, first: float, step: float, count: int)
     return np.maximum(1 - np.abs(index[:, None] - np.arange(count)), 0).astype(np.float32)
 
 
-def interpolate(values: np.ndarray, source: Plane, target: Plane) -> np.ndarray:
+def interpolation_weights(
+    source: Plane, target: Plane, sharpen: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """[target, source] along y and along x. `sharpen` takes out a blur of that variance, in source pixels."""
+    both = []
+    for axis, positions_cm in ((1, target.y_cm), (0, target.x_cm)):
+        weights = linear_weights(
+            positions_cm, source.origin_cm[axis], source.pixel_cm[axis], source.counts[axis]
+        )
+        padded = np.pad(weights, ((0, 0), (1, 1)), "edge")
+        both.append(weights - np.float32(sharpen / 2) * np.diff(padded, 2) if sharpen else weights)
+    return both[0], both[1]
+
+
+def interpolate(values: np.ndarray, source: Plane, target: Plane, sharpen: float = 0.0) -> np.ndarray:
     """Maps [..., y, x] on one plane, at the pixel centres of another."""
-    across = linear_weights(target.x_cm, source.origin_cm[0], source.pixel_cm[0], source.counts[0])
-    along = linear_weights(target.y_cm, source.origin_cm[1], source.pixel_cm[1], source.counts[1])
+    along, across = interpolation_weights(source, target, sharpen)
     return along @ values @ across.T
 
 

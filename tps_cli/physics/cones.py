@@ -23,7 +23,7 @@ POLAR_EDGES_DEG: dict[PolarBins, tuple[float, ...]] = {
 _WEIGHTING_DEPTH_CM = 10.0
 _NEAR_SCATTER_CM = 0.7  # scattered photons' dose passes from the near to the far kernel over this length
 _MAX_TERMS = 4
-_FIT_TOLERANCE = 6e-4  # of the whole kernel's energy, in one cone's cumulative kernel
+_FIT_TOLERANCE = 1.2e-3  # of the whole kernel's energy, in one cone's cumulative kernel
 _SHELL_PARTS = 8
 
 

@@ -141,7 +141,7 @@ def _add_profiles(
         return
     document.heading("Profiles", keep_with=0.15)
     document.paragraph(
-        f"Scans are centred, and computed profiles are blurred by a detector of {10 * model.fit['detector_cm']:g} mm. "
+        f"Scans are centred, and ours blurred by a chamber of {10 * model.fit['detector_cm']:g} mm. "
         "The figures are each region's worst: in per cent of the axis dose over the inner 80% and from "
         "1.5 cm beyond the edge, and in mm at the 50% edge. A dash marks a region that was not scanned.",
         MUTED_COLOUR,

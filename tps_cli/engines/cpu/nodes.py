@@ -19,6 +19,13 @@ def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.nda
     return terma
 
 
+def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
+    """[y, x]: the steepest rise from each ray to a neighbour within the body, over the maximum dose."""
+    steps = np.zeros(dose.shape[1:], float32)
+    _steepest_steps(dose, matrix.inside, steps)
+    return steps / max(dose.max(), _TINY)
+
+
 def finish(
     dose: np.ndarray,
     matrix: Matrix,
@@ -43,6 +50,16 @@ def _release(
         for j in range(terma.shape[1]):
             for i in range(terma.shape[2]):
                 terma[k, j, i] = fluence[j, i] * at_depth(table, depth_cm[k, j, i])
+
+
+@kernel
+def _steepest_steps(dose: np.ndarray, inside: np.ndarray, steps: np.ndarray) -> None:
+    for k in range(dose.shape[0]):
+        for j in range(1, dose.shape[1] - 1):
+            for i in range(1, dose.shape[2] - 1):
+                along = max(dose[k, j - 1, i] * inside[k, j - 1, i], dose[k, j + 1, i] * inside[k, j + 1, i])
+                across = max(dose[k, j, i - 1] * inside[k, j, i - 1], dose[k, j, i + 1] * inside[k, j, i + 1])
+                steps[j, i] = max(steps[j, i], (max(along, across) - dose[k, j, i]) * inside[k, j, i])
 
 
 @kernel

@@ -5,7 +5,7 @@ from numpy import float32, uint64
 
 from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.formulas import at_depth
+from tps_cli.engines.formulas import ROWS_PER_CM, locate, mix
 from tps_cli.engines.matrix import Matrix
 
 _NEGLIGIBLE = 2e-5
@@ -66,14 +66,20 @@ def _convolve_planes(
     dose: np.ndarray,
 ) -> None:
     _, rows, columns = dose.shape
-    source, target, total = np.empty((3, rows * columns), float32)
+    size = rows * columns
+    source, target, total, shares = np.empty((4, size), float32)
+    table_rows, fluence = np.empty(size, np.uint32), fluence.reshape(size)
     for k in range(first, stop):
+        depths_cm = depth_cm[k].reshape(size)
+        for n in range(size):
+            table_rows[n], shares[n] = locate(depths_cm[n] * ROWS_PER_CM, pencil_gy.shape[1])
         total[:] = 0
         for term in range(pencil_gy.shape[0]):
-            weights = pencil_gy[term]
-            for j in range(rows):  # weighted before the convolution: each ray keeps its own depth
-                for i in range(columns):
-                    source[uint64(j * columns + i)] = fluence[j, i] * at_depth(weights, depth_cm[k, j, i])
+            for n in range(size):  # weighted before the convolution: each ray keeps its own depth
+                row = uint64(table_rows[n])
+                source[n] = fluence[n] * mix(
+                    pencil_gy[term, row], pencil_gy[term, row + uint64(1)], shares[n]
+                )
             _blur_rows(source, target, columns, taps[k, term], open_sides)
             for j in range(rows):
                 for i in range(columns):

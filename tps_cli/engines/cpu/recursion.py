@@ -9,75 +9,71 @@ from tps_cli.engines.cone_lines import ACROSS_X, ACROSS_Y, ALONG, Sweep
 from tps_cli.engines.formulas import ONE, decay
 from tps_cli.engines.matrix import Lattice
 
-_SLAB_ORDER = {ALONG: (0, 1, 2), ACROSS_Y: (1, 0, 2), ACROSS_X: (2, 0, 1)}
-_OPAQUE = 1e4  # a density that no line gets through
-_FLOOR = 1e-20  # added to the terma, so that no line fades into slow denormal numbers
+_SIDEWAYS_ORDER = {ACROSS_Y: (1, 0, 2), ACROSS_X: (2, 0, 1)}
+_AIR, _OPAQUE = float32(0.05), float32(1e4)  # densities: one that sends nothing in, one that no line crosses
+_FLOOR = float32(1e-20)  # added to the terma, so that no line fades into slow denormal numbers
+_MAX_THREADS = 8  # each needs a dose of its own
 _CHUNK = 1024  # nodes whose coefficients stay in the first-level cache
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
     """The dose on the lattice. Beyond its sides, the terma is taken to go on as it is there."""
-    spread = (lattice.distances_cm / lattice.first_cm).astype(float32)
-    dose = np.zeros_like(terma)
-    for axis, order in _SLAB_ORDER.items():
+    planes, rows, columns = terma.shape
+    guarded = np.empty((2, planes, rows + 2, columns + 2), float32)
+    _guard(terma, density, *guarded)
+    dose, turned = np.zeros_like(guarded[0]), np.empty_like(guarded).reshape(2, -1)
+    _sweep_slabs(guarded, [sweep for sweep in sweeps if sweep.axis == ALONG], dose)
+
+    guarded[1] *= (lattice.distances_cm / lattice.first_cm).astype(float32)[:, None, None]  # paths widen
+    for axis, order in _SIDEWAYS_ORDER.items():
         if crossing := [sweep for sweep in sweeps if sweep.axis == axis]:
-            scale = np.ones_like(spread) if axis == ALONG else spread
-            _add_unguarded(
-                dose, _sweep_axis(terma, density, scale, crossing, order).transpose(np.argsort(order))
-            )
-    return dose
+            slabs = turned.reshape(2, *(dose.shape[old] for old in order))
+            np.copyto(slabs, guarded.transpose(0, *(old + 1 for old in order)))
+            sideways = np.zeros_like(slabs[0])
+            _sweep_slabs(slabs, crossing, sideways)
+            dose += sideways.transpose(np.argsort(order))
+    return np.ascontiguousarray(dose[:, 1:-1, 1:-1])
 
 
-def _sweep_axis(
-    terma: np.ndarray, density: np.ndarray, scale: np.ndarray, sweeps: list[Sweep], order: tuple[int, ...]
-) -> np.ndarray:
-    """The dose [slab, row, column] of the sweeps along one axis, guard nodes included."""
-    guarded = (terma.shape[0], terma.shape[1] + 2, terma.shape[2] + 2)
-    shape = tuple(guarded[axis] for axis in order)
-    slab_terma, slab_density = np.empty(shape, float32), np.empty(shape, float32)
-    back = np.argsort(order)
-    _guard(terma, density, scale, slab_terma.transpose(back), slab_density.transpose(back))
-    flat = slab_terma.reshape(shape[0], -1), slab_density.reshape(shape[0], -1)
+def _sweep_slabs(slabs: np.ndarray, sweeps: list[Sweep], dose: np.ndarray) -> None:
+    """Add the dose of sweeps through [terma or density, slab, row, column]. Threads share out the groups' terms."""
+    parts, flat = min(thread_count(), _MAX_THREADS), (len(dose), -1)
+    terma, density = slabs
 
     def run(part: int) -> np.ndarray:
-        dose = np.zeros_like(flat[0])
+        own = np.zeros_like(dose) if part else dose
         for sweep in sweeps:
-            offsets = sweep.shifts[..., 0] * shape[2] + sweep.shifts[..., 1]
+            offsets = sweep.shifts[..., 0] * dose.shape[2] + sweep.shifts[..., 1]
             cones = offsets, sweep.shares, sweep.group_starts, sweep.amplitudes, sweep.decays
-            _sweep(*flat, dose, sweep.backwards, *cones, part, parts)
-        return dose
+            _sweep(
+                terma.reshape(flat),
+                density.reshape(flat),
+                own.reshape(flat),
+                sweep.backwards,
+                *cones,
+                part,
+                parts,
+            )
+        return own
 
-    parts = min(thread_count(), 8)
-    doses = thread_map(run, range(parts))
-    total = next(doses)
-    for dose in doses:
-        total += dose
-    return total.reshape(shape)
+    for own in list(thread_map(run, range(parts)))[1:]:
+        dose += own
 
 
 @kernel
-def _guard(
-    terma: np.ndarray, density: np.ndarray, scale: np.ndarray, new_terma: np.ndarray, new_density: np.ndarray
-) -> None:
+def _guard(terma: np.ndarray, density: np.ndarray, new_terma: np.ndarray, new_density: np.ndarray) -> None:
     """Copy inside a ring of opaque nodes. A line that meets one starts anew, in equilibrium with the side."""
     planes, rows, columns = terma.shape
     for k in range(planes):
         for j in range(rows + 2):
             row = min(max(j - 1, 0), rows - 1)
-            for i in range(columns + 2):
+            for i in range(columns):
+                new_terma[k, j, i + 1] = terma[k, row, i] + _FLOOR
+                new_density[k, j, i + 1] = density[k, row, i]
+            for i in range(0, columns + 2, columns + 1 if row == j - 1 else 1):
                 column = min(max(i - 1, 0), columns - 1)
-                released, rho = terma[k, row, column], density[k, row, column] * scale[k]
-                if row != j - 1 or column != i - 1:
-                    released, rho = released * float32(rho > 0.05), float32(_OPAQUE)
-                new_terma[k, j, i], new_density[k, j, i] = released + float32(_FLOOR), rho
-
-
-@kernel
-def _add_unguarded(dose: np.ndarray, guarded: np.ndarray) -> None:
-    for k in range(dose.shape[0]):
-        for j in range(dose.shape[1]):
-            for i in range(dose.shape[2]):
-                dose[k, j, i] += guarded[k, j + 1, i + 1]
+                new_terma[k, j, i] = terma[k, row, column] * float32(density[k, row, column] > _AIR) + _FLOOR
+                new_density[k, j, i] = _OPAQUE
 
 
 @kernel
