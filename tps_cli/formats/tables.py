@@ -127,7 +127,7 @@ def split_rows(text: str, delimiter: str, path: Path) -> list[Row]:
 
 def read_table(path: Path, required: Sequence[str], text: str | None = None) -> Table:
     """Read the table whose heading row holds the `required` columns, in any order, below any title."""
-    text = read_text(path) if text is None else text
+    text = _read_samples(path, text)
     header = ",".join(required)
     if not text.strip():
         raise InputError(
@@ -152,9 +152,9 @@ def read_table(path: Path, required: Sequence[str], text: str | None = None) -> 
     )
 
 
-def _read_samples(path: Path) -> str:
+def _read_samples(path: Path, text: str | None = None) -> str:
     """The text of a table in which a row must not pass for a comment because a formula failed."""
-    text = read_text(path)
+    text = read_text(path) if text is None else text
     if found := re.search(r"(?m)^#(N/A|[A-Z]+(/0)?[!?])(?=[,;\t]|$)", text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(
