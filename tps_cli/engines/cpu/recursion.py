@@ -36,7 +36,7 @@ def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: li
 
 
 def _sweep_slabs(slabs: np.ndarray, sweeps: list[Sweep], dose: np.ndarray) -> None:
-    """Add the dose of sweeps through [terma or density, slab, row, column]. Threads share out the groups' terms."""
+    """Add the dose of sweeps through [terma or density, slab, row, column]. Threads share the terms."""
     parts, flat = min(thread_count(), _MAX_THREADS), (len(dose), -1)
     terma, density = slabs
 
