@@ -39,6 +39,24 @@ def run_tps(*arguments):
     return Run(result.exit_code, result.stdout, result.stderr)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_dose_cache():
+    """Fixtures that outlive a test keep out of the user's dose cache too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TPS_DOSE_CACHE_MB", "0")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def dose_cache(tmp_path_factory, monkeypatch):
+    """Each test starts with an empty dose cache of its own. The compiled kernels stay where they are."""
+    folder = tmp_path_factory.getbasetemp() / "doses"
+    monkeypatch.setenv("TPS_DOSE_CACHE_DIR", str(folder))
+    monkeypatch.delenv("TPS_DOSE_CACHE_MB")
+    yield folder
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 @pytest.fixture
 def tps(tmp_path, monkeypatch):
     """Run a command line in an empty folder, away from the user's own preference files."""

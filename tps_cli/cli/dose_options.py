@@ -1,6 +1,7 @@
 """Options that describe a phantom and a field, and what their text means."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from tps_cli.core.plane import Jaws
     from tps_cli.workflows.choices import BeamChoice
     from tps_cli.workflows.fields import Phantom
+    from tps_cli.workflows.plan_deliveries import OpenField
 
 PHANTOM, FIELD, RESULT = "A water phantom", "A field", "The result"
 
@@ -47,8 +49,17 @@ SsdOption = Annotated[
     float | None,
     Option(
         metavar="CM",
-        help="From the source to the top surface at gantry 0.",
-        show_default="100",
+        help="From the source to a phantom's top at gantry 0, or to a patient's skin along the axis.",
+        show_default="100 on a phantom",
+        rich_help_panel=FIELD,
+    ),
+]
+IsocentreOption = Annotated[
+    str | None,
+    Option(
+        metavar="X:Y:Z",
+        help="In a patient, where the field aims, in DICOM mm.",
+        show_default="the plan's first, else the body's middle",
         rich_help_panel=FIELD,
     ),
 ]
@@ -59,6 +70,32 @@ MuOption = Annotated[
     float | None,
     Option("--mu", metavar="MU", help="Monitor units.", show_default="100", rich_help_panel=FIELD),
 ]
+
+
+@dataclass(frozen=True)
+class FieldSetup:
+    """The options that aim a field, as given."""
+
+    ssd: float | None
+    isocentre: str | None
+    gantry: float | None
+    collimator: float | None
+    couch: float | None
+    arc: str | None
+    mu: float | None
+
+    def open_field(self, jaws: "Jaws") -> "OpenField":
+        from tps_cli.workflows.fields import Field
+        from tps_cli.workflows.plan_deliveries import OpenField
+
+        refuse_together(gantry=self.gantry, arc=self.arc)
+        arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")
+        angles = given(gantry_deg=self.gantry, collimator_deg=self.collimator, couch_deg=self.couch)
+        field = Field(jaws, **given(mu=self.mu, ssd_cm=self.ssd, arc_deg=arc_deg), **angles)
+        if self.isocentre is None:
+            return OpenField(field, None, self.ssd)
+        x_mm, y_mm, z_mm = numbers("--isocentre", self.isocentre, "0:-120:35")
+        return OpenField(field, (x_mm / 10, y_mm / 10, z_mm / 10), self.ssd)
 
 
 def numbers(option: str, text: str, example: str) -> tuple[float, ...]:

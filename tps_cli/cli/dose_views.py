@@ -1,5 +1,6 @@
 """A computed dose and its settings, for a script and for a person."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,10 @@ from rich.console import RenderableType
 
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
+from tps_cli.evaluation.sampling import hottest_cm
 from tps_cli.workflows.compute_dose import DoseResult
+from tps_cli.workflows.plan_dose import BeamResult
+from tps_cli.workflows.plan_records import beam_listing
 
 _POINTS_SHOWN = 50
 
@@ -17,23 +21,49 @@ def settings_view(settings: Settings) -> RenderableType:
     return table("Settings", ("setting", "value", "from", ""), rows)
 
 
-def _point(point_cm: np.ndarray) -> dict[str, float]:
+def _point(point_cm: np.ndarray, on_phantom: bool) -> dict[str, float]:
     x, y, z = point_cm.tolist()
-    return {"x_cm": x, "y_cm": z, "depth_cm": y}
+    if on_phantom:
+        return {"x_cm": x, "y_cm": z, "depth_cm": y}
+    return {"x_mm": round(10 * x, 9), "y_mm": round(10 * y, 9), "z_mm": round(10 * z, 9)}
+
+
+def beam_keys(beams: Sequence[BeamResult]) -> list[dict[str, Any]]:
+    """`mu` is that of one fraction, as in the plan; the doses are of all."""
+    return [
+        {
+            "number": result.beam and result.beam.number,
+            "name": result.beam and result.beam.name,
+            "model": result.model,
+            "mu": result.beam.mu if result.beam else result.mu,
+            "total_mu": result.mu,
+            "directions": result.directions,
+            "isocentre_dose_gy": result.isocentre_gy,
+            "point_doses_gy": result.points_gy,
+            "cached": result.cached,
+        }
+        for result in beams
+    ]
+
+
+def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
+    views: list[RenderableType] = [table("Beams", *beam_listing(beams))] if any(r.beam for r in beams) else []
+    if cached := sum(result.cached for result in beams):
+        views.append(f"Beams taken from the cache: {cached} of {len(beams)}.")
+    return views
 
 
 def dose_keys(result: DoseResult) -> dict[str, Any]:
-    grid, values = result.dose.grid, result.dose.values
-    hottest = np.array(np.unravel_index(values.argmax(), values.shape))[::-1]
     return {
         "beam": result.beam,
         "mu": result.mu,
-        "max_dose_gy": values.max(),
-        "max_at": _point(grid.origin_cm + hottest * grid.spacing_cm),
+        "max_dose_gy": result.dose.values.max(),
+        "max_at": _point(hottest_cm(result.dose), result.on_phantom),
         "points": [
-            {**_point(p), "dose_gy": dose}
+            {**_point(p, result.on_phantom), "dose_gy": dose}
             for p, dose in zip(result.points_cm, result.point_doses_gy, strict=True)
         ],
+        "beams": beam_keys(result.beams),
         "settings": result.settings.describe(),
     }
 
@@ -41,7 +71,7 @@ def dose_keys(result: DoseResult) -> dict[str, Any]:
 def dose_views(result: DoseResult) -> list[RenderableType]:
     keys = dose_keys(result)
     place = ", ".join(f"{name} {value:.4g}" for name, value in keys["max_at"].items())
-    views = [settings_view(result.settings)]
+    views = [settings_view(result.settings), *beam_views(result.beams)]
     if points := keys["points"]:
         rows = [[f"{value:.5g}" for value in point.values()] for point in points[:_POINTS_SHOWN]]
         more = f" (the first {_POINTS_SHOWN}; --json gives all)" if len(points) > _POINTS_SHOWN else ""

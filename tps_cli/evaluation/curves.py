@@ -20,18 +20,27 @@ class DoseCurve:
     dose_gy: np.ndarray
 
 
+def entry_distance_cm(patient: Patient, geometry: BeamGeometry) -> float | None:
+    """The SSD: from the source to where the central axis enters the body, if it does."""
+    low_cm, high_cm = patient.body_bounds_cm
+    size_cm, middle_cm = np.linalg.norm(high_cm - low_cm), geometry.to_beam((low_cm + high_cm) / 2)[2]
+    distance_cm = _PROBE_CM * np.arange(
+        max(middle_cm - size_cm, 0) // _PROBE_CM, (middle_cm + size_cm) / _PROBE_CM
+    )
+    distance_cm = distance_cm[patient.holds(geometry.to_patient(np.outer(distance_cm, [0, 0, 1])))]
+    return float(distance_cm[0]) if distance_cm.size else None
+
+
 def curve_lines(patient: Patient, geometry: BeamGeometry) -> list[DoseCurve]:
     """The curves' parts within the body, still without dose. There are none if the axis misses it."""
     low_cm, high_cm = patient.body_bounds_cm
     size_cm = float(np.linalg.norm(high_cm - low_cm))
-    distance_cm = np.arange(0, geometry.to_beam((low_cm + high_cm) / 2)[2] + size_cm, _PROBE_CM)
-    distance_cm = distance_cm[patient.holds(geometry.to_patient(np.outer(distance_cm, [0, 0, 1])))]
-    if not distance_cm.size:
+    if (entry_cm := entry_distance_cm(patient, geometry)) is None:
         return []
 
     def line(kind: str, depth_cm: np.ndarray | float, position_cm: np.ndarray | float) -> DoseCurve:
         depth_cm, position_cm = np.broadcast_arrays(depth_cm, position_cm)
-        in_beam = [position_cm * (kind == "x"), position_cm * (kind == "y"), distance_cm[0] + depth_cm]
+        in_beam = [position_cm * (kind == "x"), position_cm * (kind == "y"), entry_cm + depth_cm]
         points_cm = geometry.to_patient(np.column_stack(in_beam))
         inside = patient.holds(points_cm)
         return DoseCurve(

@@ -22,6 +22,12 @@ def centres_within(grid: Grid, low_cm: np.ndarray, high_cm: np.ndarray) -> tuple
     return tuple(slice(int(a), int(b)) for a, b in zip(first, stop, strict=True))
 
 
+def hottest_cm(volume: Volume) -> np.ndarray:
+    """The centre (x, y, z) of the voxel with the highest value."""
+    index = np.array(np.unravel_index(volume.values.argmax(), volume.values.shape))[::-1]
+    return volume.grid.origin_cm + index * volume.grid.spacing_cm
+
+
 def values_at(volume: Volume, points_cm: np.ndarray) -> np.ndarray:
     """The values at points [n, (x, y, z)]."""
     return _at_indices(as_float32(volume.values), volume.grid.indices(points_cm).reshape(-1, 3).copy())

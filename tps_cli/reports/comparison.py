@@ -37,7 +37,7 @@ GAMMA_STYLE = {
 
 _ROIS_PER_PLOT = 10
 _MAX_POINT_ROWS = 200
-_PLANES_HEIGHT = 0.56  # of a page
+_PLANES_HEIGHT = 0.54  # of a page
 _ROI_COLOURS = colormaps["tab10"]
 
 
@@ -97,7 +97,7 @@ def _add_planes(
     gamma, box_cm = comparison.gamma, _shown_box_cm(comparison)
     colours = {"PTV": "magenta"} if patient else {"PTV": "magenta", "EXTERNAL": MUTED_COLOUR}
     outlines = [(r.roi, colours[r.roi.kind]) for r in comparison.rois if r.roi.kind in colours]
-    document.heading(heading, keep_with=_PLANES_HEIGHT + 0.04)
+    document.heading(heading, keep_with=_PLANES_HEIGHT + 0.045)
     heights = (box_cm[1] - box_cm[0])[[view.up for view in VIEWS]]
     heights = heights.clip(heights.max() / 2)
     panels = document.panels(_PLANES_HEIGHT, 3, 2, hspace=0.42, wspace=0.16, height_ratios=heights)

@@ -16,6 +16,7 @@ from tps_cli.core.structures import StructureSet
 from tps_cli.core.timing import untimed
 from tps_cli.formats.density_curve import read_density_curve
 from tps_cli.formats.dicom.ct import CtSeries, ct_series, read_ct
+from tps_cli.formats.dicom.dataset import Item
 from tps_cli.formats.dicom.folder import Entry, scan_folder
 from tps_cli.formats.dicom.matching import Choice, choose, choose_doses
 from tps_cli.formats.dicom.rtdose import read_dose
@@ -44,6 +45,11 @@ class Case:
         headers = (header for entry in self.entries for header in entry.headers)
         found = [header.path for header in headers if header.text("Manufacturer") != MANUFACTURER]
         return found + [part.path for part in (self.plan, self.structures) if part and part.path]
+
+    @property
+    def header(self) -> Item:
+        """Of a file that names the case's patient and study."""
+        return next((e for e in self.entries if self.frame_uid in e.frame_uids), self.entries[0]).header
 
     @property
     def position(self) -> PatientPosition:

@@ -1,24 +1,36 @@
 """Compute a dose, and write it as an RTDOSE, point doses, curves and a plot."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from tps_cli.core.errors import InputError, require_range
-from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.grid import Volume
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Settings
-from tps_cli.core.timing import Timing, timed
-from tps_cli.engines.summation import NO_POINTS, sum_dose
+from tps_cli.core.timing import Timing, timed, untimed
+from tps_cli.engines.summation import NO_POINTS
 from tps_cli.evaluation.curves import DoseCurve, curve_lines, with_doses
-from tps_cli.formats.dicom.rtdose import read_dose, write_dose
+from tps_cli.evaluation.sampling import hottest_cm
 from tps_cli.formats.files import check_outputs, check_plot_name
 from tps_cli.formats.points import read_points
 from tps_cli.formats.tables import write_table
-from tps_cli.workflows.choices import BeamChoice, Calculation, beam_files, load_model
+from tps_cli.workflows.case import CaseChoice
+from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.fields import Field, Phantom
+from tps_cli.workflows.plan_deliveries import Delivery, Irradiation, OpenField, Planned
+from tps_cli.workflows.plan_dose import (
+    BeamResult,
+    dose_scope,
+    model_files,
+    model_names,
+    sum_beams,
+    whole_anatomy,
+)
+from tps_cli.workflows.plan_scene import Scene
 
 _LOW_SHARE = 0.1  # of the maximum: a prescription point below it is warned of
 
@@ -29,66 +41,111 @@ class DoseResult:
     points_cm: np.ndarray  # [n, (x, y, z)] in DICOM patient coordinates
     point_doses_gy: np.ndarray
     curves: tuple[DoseCurve, ...]
-    mu: float
-    beam: str
+    mu: float  # of all beams and fractions
+    beam: str  # the models used
+    beams: tuple[BeamResult, ...]
+    on_phantom: bool
+    outputs: tuple[Path, ...]
     settings: Settings
     timing: Timing
     warnings: tuple[str, ...]
 
 
 def compute_dose(
-    subject: Phantom,
-    delivery: Field,
+    subject: Phantom | CaseChoice,
+    delivery: Field | Delivery | None = None,
     *,
+    plan: Path | str | None = None,
     beam: BeamChoice | None = None,
     calculation: Calculation | None = None,
     points: Path | np.ndarray | None = None,
     prescribe_gy: float | None = None,
     grid_like: Path | None = None,
     out: Path | None = None,
+    per_beam: bool = False,
     curves: Path | None = None,
     plot: Path | None = None,
 ) -> DoseResult:
-    """`points` is a CSV file, or [n, (x, y, z)] in cm. `prescribe_gy` at the first of them sets the MU."""
-    with collect_warnings() as warnings:
-        settings = (calculation or Calculation()).settings()
-        folder = (beam or BeamChoice()).folder()
-        points_file = points if isinstance(points, Path) else None
-        check_outputs([out, curves, plot], [points_file, grid_like, *beam_files(folder)])
-        check_plot_name(plot)
-        model, patient = load_model(folder), subject.patient()
-        points_cm = _points_cm(points, patient, prescribe_gy)
-        grid: Grid = read_dose(grid_like).volume.grid if grid_like else patient.grid
+    """With no `delivery`, the whole plan is computed: the case's own, or the file `plan`.
 
+    `points` is a CSV file, or [n, (x, y, z)] in cm. `prescribe_gy` at the first of them sets a field's MU.
+    With `per_beam`, each of the plan's beams is written beside `out` too. Curves follow the first beam.
+    """
+    calculation = calculation or Calculation()
+    delivery = OpenField(delivery) if isinstance(delivery, Field) else delivery or Planned()
+    with collect_warnings() as warnings:
+        check_plot_name(plot)
+        settings, scene = calculation.settings(), Scene(subject, plan)
         with timed() as timing:
-            exposures = delivery.exposures(model, settings)
-            axis = replace(delivery, arc_deg=None).geometries(model.sad_cm, 0)[0]
-            lines = curve_lines(patient, axis) if curves or plot else []
+            parts = delivery.irradiations(scene, beam or BeamChoice(), settings)
+        scope = dose_scope(scene, parts)
+        if scope is not None and prescribe_gy is not None:
+            raise InputError("a plan sets its own MU", "Leave --prescribe out.")
+        beam_outs = _beam_outputs(out, parts) if per_beam else {}
+        outputs = tuple(filter(None, [out, *beam_outs.values(), curves, plot]))
+        points_file = points if isinstance(points, Path) else None
+        check_outputs(outputs, [points_file, grid_like, *scene.files, *model_files(parts)])
+        points_cm = _points_cm(points, scene.case is None, prescribe_gy)
+        grid = scene.grid_like(grid_like) if grid_like else None
+
+        def describe(mu: float, shown: Sequence[Irradiation]) -> str:
+            return f"{model_names(shown)}, {settings.algorithm.upper()}, {mu:.5g} MU"
+
+        def write_beam(part: Irradiation, dose: Volume) -> None:
+            if part.beam and (path := beam_outs.get(part.beam.number)):
+                with untimed():
+                    scene.write_dose(path, dose, describe(part.mu, [part]), [part.beam.number])
+
+        with timed(timing):
+            patient = whole_anatomy(scene, parts).patient
+            _warn_of_points_outside(points_cm, patient)
+            lines = curve_lines(patient, parts[0].axis) if curves or plot else []
             wanted_cm = np.vstack([points_cm, *(line.points_cm for line in lines)])
-            dose, sampled_gy = sum_dose(patient, exposures, model, settings, grid, wanted_cm)
-            scale = 1.0 if prescribe_gy is None else _scale_to(prescribe_gy, sampled_gy[0], dose)
+            grid = grid or scene.own_grid(patient, settings.spacing_across_cm)
+            summed = sum_beams(
+                scene, parts, settings, grid, wanted_cm, use_cache=calculation.cache, each=write_beam
+            )
+            dose = summed.volume
+            scale = 1.0 if prescribe_gy is None else _scale_to(prescribe_gy, summed.points_gy[0], dose)
             if prescribe_gy is not None:
                 dose.values[:] *= scale
-            point_doses_gy, curve_doses_gy = np.split(scale * sampled_gy, [len(points_cm)])
-        if not dose.values.any():
-            warn("The dose is 0 on the whole grid: the beam or the grid misses the body.")
-        lines, mu = with_doses(lines, curve_doses_gy), scale * delivery.mu
+            point_doses_gy, curve_doses_gy = np.split(scale * summed.points_gy, [len(points_cm)])
+        beams = tuple(result.scaled(scale, len(points_cm)) for result in summed.beams)
+        lines, mu = with_doses(lines, curve_doses_gy), sum(result.mu for result in beams)
 
-        description = f"{folder.name}, {settings.algorithm.upper()}, {mu:.5g} MU"
         if out:
-            write_dose(out, dose, description=description)
+            scene.write_dose(out, dose, describe(mu, parts), scope)
         if curves:
             _write_curves(curves, lines)
         if plot:
             from tps_cli.reports.dose import plot_dose  # Matplotlib is slow to load
 
-            plot_dose(plot, dose, patient, _plot_centre_cm(points_cm, lines, patient), lines, description)
+            centre_cm = _plot_centre_cm(points_cm, lines if scope is None else [], patient, dose)
+            plot_dose(plot, dose, patient, centre_cm, lines, describe(mu, parts))
     return DoseResult(
-        dose, points_cm, point_doses_gy, tuple(lines), mu, folder.name, settings, timing, tuple(warnings)
+        dose,
+        points_cm,
+        point_doses_gy,
+        tuple(lines),
+        mu,
+        model_names(parts),
+        beams,
+        scene.case is None,
+        outputs,
+        settings,
+        timing,
+        tuple(warnings),
     )
 
 
-def _points_cm(points: Path | np.ndarray | None, patient: Patient, prescribe_gy: float | None) -> np.ndarray:
+def _beam_outputs(out: Path | None, parts: Sequence[Irradiation]) -> dict[int, Path]:
+    numbers = [part.beam.number for part in parts if part.beam]
+    if not (out and out.name and numbers):
+        raise InputError("--per-beam needs a plan and a file name", "Give a plan, and --out DOSE.dcm.")
+    return {number: out.with_name(f"{out.stem}-beam{number}{out.suffix}") for number in numbers}
+
+
+def _points_cm(points: Path | np.ndarray | None, on_phantom: bool, prescribe_gy: float | None) -> np.ndarray:
     if prescribe_gy is not None:
         require_range("the prescription", prescribe_gy, 1e-6, 1000, "Gy")
         if points is None:
@@ -97,11 +154,15 @@ def _points_cm(points: Path | np.ndarray | None, patient: Patient, prescribe_gy:
             )
     if points is None:
         return NO_POINTS
-    points_cm = read_points(points, phantom=True) if isinstance(points, Path) else np.reshape(points, (-1, 3))
+    return (
+        read_points(points, phantom=on_phantom) if isinstance(points, Path) else np.reshape(points, (-1, 3))
+    )
+
+
+def _warn_of_points_outside(points_cm: np.ndarray, patient: Patient) -> None:
     if (outside := np.flatnonzero(~patient.holds(points_cm)) + 1).size:
         numbers = ", ".join(map(str, outside[:10])) + (" and more" if outside.size > 10 else "")
         warn(f"Points outside the body get no dose: number {numbers}. Check their unit and axes.")
-    return points_cm
 
 
 def _scale_to(prescribe_gy: float, point_gy: float, dose: Volume) -> float:
@@ -121,10 +182,12 @@ def _write_curves(path: Path, curves: list[DoseCurve]) -> None:
     write_table(path, ("curve", "depth_cm", "position_cm", "dose_gy"), rows)
 
 
-def _plot_centre_cm(points_cm: np.ndarray, curves: list[DoseCurve], patient: Patient) -> np.ndarray:
-    """The first point, else 10 cm down the central axis, else the middle of the body."""
+def _plot_centre_cm(
+    points_cm: np.ndarray, curves: list[DoseCurve], patient: Patient, dose: Volume
+) -> np.ndarray:
+    """The first point, else 10 cm down the central axis, else the highest dose."""
     if len(points_cm) and patient.holds(points_cm[:1])[0]:
         return points_cm[0]
     if curves:
         return curves[0].points_cm[np.abs(curves[0].depth_cm - min(10, curves[0].depth_cm[-1] / 2)).argmin()]
-    return np.mean(patient.body_bounds_cm, axis=0)
+    return hottest_cm(dose)

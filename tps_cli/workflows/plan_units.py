@@ -1,5 +1,6 @@
 """Which commissioned beam delivers each beam of a plan."""
 
+import hashlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -9,7 +10,9 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.machine import Machine
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam
+from tps_cli.core.timing import untimed
 from tps_cli.formats.beam_folder import BeamFolder, choose_beam, list_beams
+from tps_cli.formats.files import read_bytes
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.physics.model import BeamModel
 from tps_cli.workflows.choices import BeamChoice, load_model
@@ -23,12 +26,18 @@ class Unit:
     model: BeamModel
     machine: Machine
 
+    @property
+    def fingerprint(self) -> str:
+        """The start of the model file's SHA-256."""
+        return hashlib.sha256(read_bytes(self.folder.model_file)).hexdigest()[:16]
+
 
 def load_unit(folder: BeamFolder) -> Unit:
     model = load_model(folder)
     return Unit(folder, model, replace(read_machine(folder.machine_file), sad_cm=model.sad_cm))
 
 
+@untimed()
 def plan_units(beams: Sequence[Beam], choice: BeamChoice) -> dict[int, Unit]:
     """By beam number. The energies come from the plan, and so does the machine unless one is chosen."""
     energies = {beam.number: beam.require_supported() for beam in beams}

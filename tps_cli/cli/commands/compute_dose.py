@@ -3,22 +3,32 @@ from typing import Annotated
 
 from typer import Option
 
+from tps_cli.cli import case_options as case
 from tps_cli.cli import dose_options as dose
 from tps_cli.cli import options
 from tps_cli.cli.dose_options import FIELD, RESULT
 from tps_cli.cli.terminal import command
-from tps_cli.core.errors import InputError
 
 PANEL = options.Panel.DOSE
 
 
 def compute_dose(
+    case_dir: case.CaseArgument = None,
     phantom: dose.PhantomOption = None,
     voxel: dose.VoxelOption = None,
     slab: dose.SlabOption = None,
+    structures: case.StructuresOption = None,
+    ct: case.CtOption = None,
+    body: case.BodyOption = None,
+    density: case.DensityOption = None,
+    density_curve: case.DensityCurveOption = None,
+    plan: case.PlanOption = None,
+    beam: case.BeamOption = None,
+    arc_step: case.ArcStepOption = None,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
     ssd: dose.SsdOption = None,
+    isocentre: dose.IsocentreOption = None,
     gantry: dose.AngleOption = None,
     collimator: dose.AngleOption = None,
     couch: dose.AngleOption = None,
@@ -38,6 +48,10 @@ def compute_dose(
     out: Annotated[
         Path | None, Option(metavar="DOSE.dcm", help="Write an RTDOSE.", rich_help_panel=RESULT)
     ] = None,
+    per_beam: Annotated[
+        bool,
+        Option("--per-beam", help="Also write each beam's dose, as DOSE-beamN.dcm.", rich_help_panel=RESULT),
+    ] = False,
     grid_like: Annotated[
         Path | None, Option(metavar="DOSE.dcm", help="Use the grid of this RTDOSE.", rich_help_panel=RESULT)
     ] = None,
@@ -45,7 +59,7 @@ def compute_dose(
         Path | None,
         Option(
             metavar="FILE.csv",
-            help="Give the dose at these points: x_cm,y_cm,depth_cm.",
+            help="Give the dose at these points: x_cm,y_cm,depth_cm, or in a patient x_mm,y_mm,z_mm.",
             rich_help_panel=RESULT,
         ),
     ] = None,
@@ -72,25 +86,38 @@ def compute_dose(
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Compute the dose of a field on a phantom.
+    """Compute the dose of a field or a plan, on a phantom or a patient.
 
     Example: tps compute-dose --phantom 30x30x30 --field 10x10 --ssd 90 --out dose.dcm --plot dose.png
+
+    Example: tps compute-dose export/ --spacing 0.25 --out dose.dcm
     """
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import dose_keys, dose_views
         from tps_cli.workflows import compute_dose as workflow
         from tps_cli.workflows.choices import Calculation
-        from tps_cli.workflows.fields import Field
+        from tps_cli.workflows.plan_deliveries import Delivery, Planned
 
+        patient = case.parse_case(case_dir, plan, structures, ct, body, density, density_curve)
+        if patient:
+            case.refuse_given(
+                "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, voxel=voxel, slab=slab
+            )
+        setup = dose.FieldSetup(ssd, isocentre, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
-        dose.refuse_together(gantry=gantry, arc=arc)
-        if (opening := dose.parse_jaws(field, jaws)) is None:
-            raise InputError("there is no beam to compute", "Give --field 10x10, or --jaws.")
-        arc_deg = None if arc is None else dose.numbers("--arc", arc, "181:179")
-        angles = dose.given(gantry_deg=gantry, collimator_deg=collimator, couch_deg=couch, arc_deg=arc_deg)
+        delivery: Delivery
+        if opening := dose.parse_jaws(field, jaws):
+            unused = {"beam": beam, "arc_step": arc_step, "plan": None if patient else plan}
+            case.refuse_given("does not go with a field", "Give a field or a plan.", **unused)
+            delivery = setup.open_field(opening)
+        else:
+            if patient or plan:
+                case.refuse_given("is for a field, and a plan sets its own", "Leave it out.", **vars(setup))
+            delivery = Planned(beam or (), arc_step)
         result = workflow.compute_dose(
-            dose.parse_phantom(phantom, voxel, slab),
-            Field(opening, **dose.given(mu=mu, ssd_cm=ssd), **angles),
+            patient or dose.parse_phantom(phantom, voxel, slab),
+            delivery,
+            plan=plan,
             beam=dose.beam_choice(beam_data, machine, energy, resources),
             calculation=Calculation(
                 algorithm, integrator, spacing, device, resources, not no_cache, converged
@@ -99,8 +126,9 @@ def compute_dose(
             prescribe_gy=prescribe,
             grid_like=grid_like,
             out=out,
+            per_beam=per_beam,
             curves=curves,
             plot=plot,
         )
-        written = [f"Wrote {path}." for path in (out, curves, plot) if path]
+        written = [f"Wrote {path}." for path in result.outputs]
         outcome.set(dose_keys(result), *dose_views(result), *written, timing=result.timing)

@@ -98,6 +98,7 @@ def write_dose(
     plan_file: Path | None = None,
     beams: Collection[int] | None = None,
     frame_uid: str = "",
+    patient_of: Item | None = None,
     description: str = "",
 ) -> None:
     """Write a dose in Gy, of all fractions.
@@ -105,6 +106,7 @@ def write_dose(
     With `plan_file` it belongs to that plan, its patient and its study, and is the dose of the whole plan or
     else of the `beams` with those numbers. `frame_uid` stands in for the plan's frame of reference: give
     the case's, which some plans leave out, or PHANTOM_FRAME_UID for a plan that was moved onto a phantom.
+    With no plan, it is of the patient and study of `patient_of`, or else of a phantom.
     """
     grid, highest = dose.grid, float(dose.values.max())
     if not (np.isfinite(highest) and dose.values.min() >= -1e-4 * highest):
@@ -117,7 +119,7 @@ def write_dose(
     for frame, values in zip(stored, dose.values, strict=True):
         frame[:] = np.rint(np.maximum(values, 0, dtype=float) / float(scale))
 
-    dataset = new_object(uid.RTDoseStorage, "RTDOSE", description, plan)
+    dataset = new_object(uid.RTDoseStorage, "RTDOSE", description, plan or patient_of)
     dataset.update(
         dataset_of(
             FrameOfReferenceUID=frame_uid

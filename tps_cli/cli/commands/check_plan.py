@@ -1,0 +1,124 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tps_cli.cli import case_options as case
+from tps_cli.cli import comparison_options as comparing
+from tps_cli.cli import options
+from tps_cli.cli.dose_options import RESULT, beam_choice
+from tps_cli.cli.terminal import command
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
+
+PANEL = options.Panel.DOSE
+
+
+def check_plan(
+    case_dirs: Annotated[
+        list[Path],
+        Argument(
+            metavar="CASE_DIR...",
+            help="A folder with a CT, RTSTRUCT, RTPLAN and RTDOSE, in any layout. Several give one summary.",
+        ),
+    ],
+    structures: case.StructuresOption = None,
+    ct: case.CtOption = None,
+    body: case.BodyOption = None,
+    density: case.DensityOption = None,
+    density_curve: case.DensityCurveOption = None,
+    plan: case.PlanOption = None,
+    dose: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="The planned RTDOSE, by file, label or UID.",
+            show_default="the plan's own",
+            rich_help_panel=case.PLAN,
+        ),
+    ] = None,
+    beam: case.BeamOption = None,
+    arc_step: case.ArcStepOption = None,
+    percent: comparing.PercentOption = GammaCriteria.percent,
+    dta_mm: comparing.DtaOption = GammaCriteria.dta_mm,
+    cutoff: comparing.CutoffOption = GammaCriteria.cutoff_percent,
+    pass_rate: comparing.PassRateOption = GammaCriteria.pass_rate_percent,
+    local: comparing.LocalOption = False,
+    normalise: comparing.NormaliseOption = None,
+    rescale: comparing.RescaleOption = False,
+    within: comparing.WithinOption = None,
+    roi: comparing.RoiOption = None,
+    metric: comparing.MetricOption = None,
+    dvh: comparing.DvhOption = None,
+    points: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="Give both doses at these points: x_mm,y_mm,z_mm.",
+            show_default="the isocentres",
+            rich_help_panel=RESULT,
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="REPORT.pdf",
+            help="Write the report; for several cases the summary, with each one's report beside it.",
+            rich_help_panel=RESULT,
+        ),
+    ] = None,
+    save_dose: Annotated[
+        Path | None, Option(metavar="DOSE.dcm", help="Write the recomputed dose.", rich_help_panel=RESULT)
+    ] = None,
+    beam_data: options.BeamDataOption = None,
+    machine: options.MachineOption = None,
+    energy: options.EnergyOption = None,
+    algorithm: options.AlgorithmOption = None,
+    integrator: options.IntegratorOption = None,
+    spacing: options.SpacingOption = None,
+    device: options.DeviceOption = None,
+    resources: options.ResourcesOption = None,
+    converged: options.ConvergedOption = False,
+    no_cache: options.NoCacheOption = False,
+    threads: options.ThreadsOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Recompute a plan and compare it with the planning system's dose.
+
+    Example: tps check-plan export/ --out report.pdf
+    """
+    with command(as_json, threads) as outcome:
+        from tps_cli.cli.plan_views import show_check, show_checks
+        from tps_cli.workflows import check_plan as workflow
+        from tps_cli.workflows.choices import Calculation
+        from tps_cli.workflows.plan_batch import check_plans
+        from tps_cli.workflows.plan_deliveries import Planned
+
+        criteria = GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise)
+
+        def check(folder: Path, report: Path | None) -> workflow.PlanCheck:
+            patient = case.parse_case(folder, plan, structures, ct, body, density, density_curve)
+            assert patient
+            return workflow.check_plan(
+                patient,
+                Planned(beam or (), arc_step),
+                dose=dose,
+                beam=beam_choice(beam_data, machine, energy, resources),
+                calculation=Calculation(
+                    algorithm, integrator, spacing, device, resources, not no_cache, converged
+                ),
+                criteria=criteria,
+                rescale=rescale,
+                rois=roi or (),
+                within=within,
+                metrics=metric or (),
+                points=points,
+                out=report,
+                dvh=dvh,
+                save_dose=save_dose,
+            )
+
+        if len(case_dirs) == 1:
+            show_check(outcome, check(case_dirs[0], out))
+        else:
+            case.refuse_given("is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose)
+            show_checks(outcome, check_plans(case_dirs, check, criteria=criteria, out=out), out)

@@ -1,0 +1,54 @@
+"""Plan checks for a script and for a person. It loads Numba: import it inside a command."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from rich.text import Text
+
+from tps_cli.cli.comparison_views import comparison_keys, comparison_views
+from tps_cli.cli.dose_views import beam_keys, beam_views, settings_view
+from tps_cli.cli.terminal import BAD_INPUT, Outcome, table
+from tps_cli.core.notices import warn
+from tps_cli.workflows.check_plan import PlanCheck
+from tps_cli.workflows.plan_batch import PlanChecks
+from tps_cli.workflows.plan_records import plan_rows
+
+
+def show_check(outcome: Outcome, result: PlanCheck) -> None:
+    keys = {
+        **comparison_keys(result.comparison),
+        "patient_id": result.plan.patient_id,
+        "plan": result.plan.label,
+        "beams": beam_keys(result.beams),
+        "settings": result.settings.describe(),
+    }
+    outcome.set(
+        keys,
+        *(f"{name}: {value}" for name, value in plan_rows(result.plan)),
+        settings_view(result.settings),
+        *beam_views(result.beams),
+        *comparison_views(result.comparison),
+        *(f"Wrote {path}." for path in result.outputs),
+        timing=result.timing,
+        passed=result.comparison.passed,
+    )
+
+
+def show_checks(outcome: Outcome, result: PlanChecks, out: Path | None) -> None:
+    """A case that could not be checked is bad input, whatever became of the others."""
+    for error in result.errors:
+        warn(error)
+    outcome.set(
+        {
+            "passed": result.passed,
+            "pass_rate": result.lowest_pass_rate,
+            "cases": list(map(asdict, result.cases)),
+        },
+        table("Plan checks", *result.listing),
+        Text(result.verdict_line, style="bold green" if result.passed else "bold red"),
+        *([f"Wrote {out}, and each case's report beside it."] if out else []),
+        timing=result.timing,
+        passed=result.passed,
+    )
+    if result.errors:
+        outcome.exit_code = BAD_INPUT

@@ -1,0 +1,136 @@
+"""Recompute a case's plan, and compare it with the planning system's dose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.core.errors import InputError
+from tps_cli.core.notices import collect_warnings, warn
+from tps_cli.core.plan import Plan
+from tps_cli.core.settings import Settings
+from tps_cli.core.structures import StructureSet
+from tps_cli.core.timing import Timing, timed
+from tps_cli.evaluation.comparison import Comparison, compare
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.formats.files import check_outputs, check_report_name
+from tps_cli.formats.points import read_points
+from tps_cli.workflows import plan_records as records
+from tps_cli.workflows.case import CaseChoice, planned_dose
+from tps_cli.workflows.choices import BeamChoice, Calculation
+from tps_cli.workflows.compare_dose import choose_rois, parse_metrics, write_dvhs
+from tps_cli.workflows.plan_deliveries import Delivery, Planned
+from tps_cli.workflows.plan_dose import (
+    BeamResult,
+    dose_scope,
+    model_files,
+    model_names,
+    sum_beams,
+    whole_anatomy,
+)
+from tps_cli.workflows.plan_region import compared_region
+from tps_cli.workflows.plan_scene import Scene
+
+
+@dataclass(frozen=True, eq=False)
+class PlanCheck:
+    plan: Plan
+    comparison: Comparison  # the planning system's dose is the reference
+    beams: tuple[BeamResult, ...]
+    outputs: tuple[Path, ...]
+    settings: Settings
+    timing: Timing
+    warnings: tuple[str, ...]
+
+
+def check_plan(
+    case: CaseChoice,
+    delivery: Delivery | None = None,
+    *,
+    dose: Path | str | None = None,
+    beam: BeamChoice | None = None,
+    calculation: Calculation | None = None,
+    criteria: GammaCriteria | None = None,
+    rescale: bool = False,
+    rois: Sequence[str] = (),
+    within: str | None = None,
+    metrics: Sequence[str] = (),
+    points: Path | None = None,
+    out: Path | None = None,
+    dvh: Path | None = None,
+    save_dose: Path | None = None,
+) -> PlanCheck:
+    """Compute `delivery`, by default the whole plan, on the grid of the case's RTDOSE, and compare the two.
+
+    `dose` chooses among several RTDOSE. Points count in the body, and in the ROI `within`. Point doses are
+    given at `points`, by default at the isocentres. `save_dose` gets the computed dose, never rescaled.
+    """
+    calculation, all_metrics = calculation or Calculation(), parse_metrics(metrics)
+    check_report_name(out)
+    with collect_warnings() as warnings:
+        settings, scene = calculation.settings(), Scene(case)
+        assert scene.case
+        plan, contours = scene.case.require_plan(), scene.case.structures or StructureSet((), case.folder)
+        if not scene.case.structures and (rois or within or metrics or dvh):
+            raise InputError("ROIs and DVHs need contours", "Export the RTSTRUCT too.", file=case.folder)
+        chosen, region = choose_rois(contours, rois), contours.find(within) if within else None
+        with timed() as timing:
+            parts = (delivery or Planned()).irradiations(scene, beam or BeamChoice(), settings)
+        scope = dose_scope(scene, parts)
+        planned = planned_dose(scene.case, dose=dose, beams=scope)
+        outputs = tuple(filter(None, [out, dvh, save_dose]))
+        check_outputs(outputs, [points, *planned.files, *scene.files, *model_files(parts)])
+        isocentres_cm = np.array(list(dict.fromkeys(part.axis.isocentre_cm for part in parts)))
+        points_cm = read_points(points, phantom=False) if points else isocentres_cm
+
+        with timed(timing):
+            anatomy, grid = whole_anatomy(scene, parts), planned.volume.grid
+            mask = compared_region(planned, anatomy.patient, region)
+            summed = sum_beams(scene, parts, settings, grid, use_cache=calculation.cache)
+            try:
+                comparison = compare(
+                    planned.volume,
+                    summed.volume,
+                    criteria or GammaCriteria(),
+                    mask=mask,
+                    rescale=rescale,
+                    rois=chosen,
+                    metrics=all_metrics,
+                    points_cm=points_cm,
+                )
+            except InputError as error:
+                raise InputError(error.cause, error.remedy, file=planned.files[0]) from None
+        if scope:
+            warn(f"Only part of the plan is checked: beam {', '.join(map(str, scope))}.")
+
+        if save_dose:
+            scene.write_dose(
+                save_dose, summed.volume, f"{model_names(parts)}, {settings.algorithm.upper()}", scope
+            )
+        if dvh:
+            write_dvhs(dvh, comparison)
+        if out:
+            from tps_cli.reports.plan_check import write_plan_report  # Matplotlib is slow to load
+
+            place = f"in the body{f' and in {region.name}' if region else ''}"
+            write_plan_report(
+                out,
+                comparison,
+                anatomy.patient,
+                title=f"Plan check: {plan.label}, patient {plan.patient_id or 'without an ID'}",
+                subject=[
+                    *records.plan_rows(plan),
+                    ("Compared", f"the planned dose (reference) with that of {model_names(parts)}, {place}"),
+                ],
+                beams=records.beam_listing(summed.beams),
+                settings=[
+                    ("Plan", f"{plan.path}; UID {plan.uid}"),
+                    *(("Planned dose", str(path)) for path in planned.files),
+                    *records.model_rows(parts),
+                    *records.anatomy_rows(anatomy),
+                    *records.setting_rows(settings),
+                ],
+                warnings=warnings,
+            )
+    return PlanCheck(plan, comparison, summed.beams, outputs, settings, timing, tuple(warnings))

@@ -1,0 +1,122 @@
+"""What is delivered, as one irradiation for each beam. Any source of fluence can be a `Delivery`."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.grid import Triple
+from tps_cli.core.notices import warn
+from tps_cli.core.plan import Beam
+from tps_cli.core.settings import Settings
+from tps_cli.core.timing import untimed
+from tps_cli.engines.beam_dose import Exposure
+from tps_cli.evaluation.curves import entry_distance_cm
+from tps_cli.fluence.plan_beams import Direction, beam_directions
+from tps_cli.formats.points import MAX_COORDINATE_CM
+from tps_cli.workflows.choices import BeamChoice
+from tps_cli.workflows.fields import Field
+from tps_cli.workflows.plan_scene import Boluses, Scene
+from tps_cli.workflows.plan_units import Unit, load_unit, plan_units
+
+
+@dataclass(frozen=True, eq=False)
+class Irradiation:
+    """One beam, ready for the engine."""
+
+    unit: Unit
+    exposures: Sequence[Callable[[], Exposure]]
+    mu: float  # over all fractions
+    axis: BeamGeometry  # where it starts
+    made_from: object  # for the cache: all that the exposures depend on, beyond the unit and the settings
+    beam: Beam | None = None  # the plan's
+
+    @property
+    def boluses(self) -> Boluses:
+        return self.beam.bolus_rois if self.beam else ()
+
+
+class Delivery(Protocol):
+    def irradiations(self, scene: Scene, choice: BeamChoice, settings: Settings) -> list[Irradiation]: ...
+
+
+@dataclass(frozen=True)
+class Planned:
+    """The plan's beams as planned, over all fractions."""
+
+    beams: Collection[int] = ()  # their numbers; by default every treatment beam
+    arc_step_deg: float | None = None  # by default the control points' own interval
+
+    def irradiations(self, scene: Scene, choice: BeamChoice, settings: Settings) -> list[Irradiation]:
+        beams = scene.beams(self.beams)
+        units = plan_units(beams, choice)
+        return [self.irradiation(beam, units[beam.number], settings) for beam in beams]
+
+    def irradiation(self, beam: Beam, unit: Unit, settings: Settings) -> Irradiation:
+        directions = beam_directions(beam, unit.machine, unit.model, settings, step_deg=self.arc_step_deg)
+        axis = directions[0].geometry if directions else BeamGeometry(beam.isocentre_cm or (0, 0, 0))
+        made_from = replace(beam, number=0, name="", path=None), self.arc_step_deg
+        return Irradiation(
+            unit, [partial(_expose, d) for d in directions], beam.total_mu, axis, made_from, beam
+        )
+
+
+@dataclass(frozen=True)
+class OpenField:
+    """A field. On a patient it aims at `isocentre_cm`, else at the plan's first, else at the body's middle.
+
+    There, `ssd_cm` takes the place of the field's own: it moves the isocentre along the central axis.
+    """
+
+    field: Field
+    isocentre_cm: Triple | None = None
+    ssd_cm: float | None = None
+
+    def irradiations(self, scene: Scene, choice: BeamChoice, settings: Settings) -> list[Irradiation]:
+        with untimed():  # a prompt may wait
+            unit = load_unit(choice.folder())
+        exposures = self.field.exposures(unit.model, settings)
+        axis = self.placed(replace(self.field, arc_deg=None).geometries(unit.model.sad_cm, 0)[0], scene)
+        moved = [partial(_moved, make, axis) for make in exposures]
+        return [Irradiation(unit, moved, self.field.mu, axis, (self.field, axis))]
+
+    def placed(self, on_phantom: BeamGeometry, scene: Scene) -> BeamGeometry:
+        if scene.case is None:
+            if self.isocentre_cm is not None:
+                raise InputError("an isocentre needs a patient", "On a phantom, give --ssd.")
+            return on_phantom
+        geometry = replace(on_phantom, isocentre_cm=self._aim_cm(scene), position=scene.position)
+        if self.ssd_cm is None:
+            return geometry
+        if (entry_cm := entry_distance_cm(scene.anatomy().patient, geometry)) is None:
+            raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre.")
+        x, y, z = (geometry.isocentre_cm + (entry_cm - self.ssd_cm) * geometry.axes[2]).tolist()
+        return replace(geometry, isocentre_cm=(x, y, z))
+
+    def _aim_cm(self, scene: Scene) -> Triple:
+        if self.isocentre_cm is not None:
+            for cm in self.isocentre_cm:
+                require_range("the isocentre", 10 * cm, -10 * MAX_COORDINATE_CM, 10 * MAX_COORDINATE_CM, "mm")
+            return self.isocentre_cm
+        planned = (
+            next(filter(None, (beam.isocentre_cm for beam in scene.plan.beams)), None) if scene.plan else None
+        )
+        x, y, z = planned or np.mean(scene.anatomy().patient.body_bounds_cm, axis=0).tolist()
+        place = "the plan's first isocentre" if planned else "the middle of the body"
+        at_mm = ":".join(f"{10 * cm:z.1f}" for cm in (x, y, z))
+        warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre.")
+        return x, y, z
+
+
+def _expose(direction: Direction) -> Exposure:
+    return Exposure(direction.geometry, direction.fluence())
+
+
+def _moved(make: Callable[[], Exposure], axis: BeamGeometry) -> Exposure:
+    exposure = make()
+    geometry = replace(exposure.geometry, isocentre_cm=axis.isocentre_cm, position=axis.position)
+    return replace(exposure, geometry=geometry)

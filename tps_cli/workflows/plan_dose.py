@@ -1,0 +1,139 @@
+"""The dose of several beams: each from the cache or from the engine, and their sum."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.notices import collect_warnings, listen_to_progress, report_progress, warn
+from tps_cli.core.plan import Beam
+from tps_cli.core.settings import Settings
+from tps_cli.engines.summation import NO_POINTS, sum_dose
+from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
+from tps_cli.workflows.case import Anatomy
+from tps_cli.workflows.choices import beam_files
+from tps_cli.workflows.plan_deliveries import Irradiation
+from tps_cli.workflows.plan_scene import Boluses, Scene
+
+_PROGRESS = "Computing the dose"
+
+
+@dataclass(frozen=True, eq=False)
+class BeamResult:
+    beam: Beam | None  # the plan's
+    model: str  # MACHINE/X06
+    mu: float  # over all fractions, like the doses
+    directions: int
+    isocentre_gy: float
+    points_gy: np.ndarray
+    cached: bool
+
+    def scaled(self, factor: float, points: int) -> "BeamResult":
+        """With `factor` times the MU, and only the first `points`."""
+        doses = {"isocentre_gy": factor * self.isocentre_gy, "points_gy": factor * self.points_gy[:points]}
+        return replace(self, mu=factor * self.mu, **doses)
+
+
+@dataclass(frozen=True, eq=False)
+class SummedDose:
+    volume: Volume
+    points_gy: np.ndarray
+    beams: tuple[BeamResult, ...]
+
+
+def whole_anatomy(scene: Scene, irradiations: Sequence[Irradiation]) -> Anatomy:
+    """With every beam's bolus in place: what the dose is shown on."""
+    return scene.anatomy(tuple(sorted({roi for part in irradiations for roi in part.boluses})))
+
+
+def model_files(irradiations: Sequence[Irradiation]) -> list[Path]:
+    return [path for folder in {part.unit.folder for part in irradiations} for path in beam_files(folder)]
+
+
+def model_names(irradiations: Sequence[Irradiation]) -> str:
+    return " + ".join(dict.fromkeys(part.unit.folder.name for part in irradiations))
+
+
+def dose_scope(scene: Scene, irradiations: Sequence[Irradiation]) -> list[int] | None:
+    """The `beams` of `Scene.write_dose` for the sum of these."""
+    numbers = sorted({part.beam.number for part in irradiations if part.beam})
+    if not (numbers and scene.plan):
+        return None
+    return numbers if len(numbers) < len(scene.plan.beams) else []
+
+
+def sum_beams(
+    scene: Scene,
+    irradiations: Sequence[Irradiation],
+    settings: Settings,
+    grid: Grid,
+    points_cm: np.ndarray = NO_POINTS,
+    *,
+    use_cache: bool = True,
+    each: Callable[[Irradiation, Volume], None] | None = None,
+) -> SummedDose:
+    """In Gy, to the last bit the same with and without the cache. `each` is shown every beam's own dose."""
+    store = DoseCache.of_user() if use_cache else None
+
+    @cache
+    def shared_digest(boluses: Boluses) -> str:
+        subject = scene.anatomy(boluses).patient if scene.case else scene.subject
+        return digest(subject, settings, grid, points_cm)
+
+    def dose_of(part: Irradiation) -> tuple[CachedDose, bool]:
+        boluses, unit = tuple(sorted(part.boluses)), part.unit
+        key = (
+            digest(shared_digest(boluses), unit.model, unit.machine, part.axis, part.made_from)
+            if store
+            else ""
+        )
+        if store and (found := store.get(key)):
+            for warning in found.warnings:
+                warn(warning)
+            return found, True
+        patient, wanted_cm = scene.anatomy(boluses).patient, np.vstack([points_cm, part.axis.isocentre_cm])
+        with collect_warnings() as warnings:
+            volume, at_points = sum_dose(
+                patient, part.exposures, unit.model, settings, grid, wanted_cm, _PROGRESS
+            )
+        dose = CachedDose(volume.values, at_points, tuple(warnings))
+        if store:
+            store.put(key, dose)
+        return dose, False
+
+    total, results = None, []
+    done, count = 0, sum(len(part.exposures) for part in irradiations)
+    for part in irradiations:
+        with _progress_within(done, count):
+            dose, cached = dose_of(part)
+        done += len(part.exposures)
+        if each:
+            each(part, Volume(grid, dose.values_gy))
+        if part.beam and part.mu and len(irradiations) > 1 and not dose.values_gy.any():
+            warn(f"There is no dose from {part.beam} on the grid: it misses the body or the grid.")
+        total = dose.values_gy if total is None else np.add(total, dose.values_gy, out=total)
+        isocentre_gy, points_gy = float(dose.points_gy[-1]), dose.points_gy[:-1]
+        name, directions = part.unit.folder.name, len(part.exposures)
+        results.append(BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached))
+    assert total is not None
+    if not total.any():
+        warn("The dose is 0 on the whole grid: the beam or the grid misses the body.")
+    return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
+
+
+@contextmanager
+def _progress_within(before: int, count: int) -> Iterator[None]:
+    """Show one beam's progress as part of that of all."""
+    outer = copy_context()
+
+    def forward(description: str, done: int, total: int) -> None:
+        steps = (before + done, count) if description == _PROGRESS else (done, total)
+        outer.copy().run(report_progress, description, *steps)
+
+    with listen_to_progress(forward):
+        yield
