@@ -47,7 +47,9 @@ def beam_keys(beams: Sequence[BeamResult]) -> list[dict[str, Any]]:
 
 
 def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
-    views: list[RenderableType] = [table("Beams", *beam_listing(beams))] if any(r.beam for r in beams) else []
+    listed = table("Beams", *beam_listing(beams))
+    listed.padding = (0, 0, 0, 0)  # the columns stay a space apart
+    views: list[RenderableType] = [listed] if listed.rows else []
     if cached := sum(result.cached for result in beams):
         views.append(f"Beams taken from the cache: {cached} of {len(beams)}.")
     return views

@@ -16,6 +16,7 @@ from tps_cli.evaluation.comparison import Comparison, compare
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
+from tps_cli.reports.plan_text import plan_rows
 from tps_cli.workflows import plan_records as records
 from tps_cli.workflows.case import CaseChoice, planned_dose
 from tps_cli.workflows.choices import BeamChoice, Calculation
@@ -120,7 +121,7 @@ def check_plan(
                 anatomy.patient,
                 title=f"Plan check: {plan.label}, patient {plan.patient_id or 'without an ID'}",
                 subject=[
-                    *records.plan_rows(plan),
+                    *plan_rows(plan),
                     ("Compared", f"the planned dose (reference) with that of {model_names(parts)}, {place}"),
                 ],
                 beams=records.beam_listing(summed.beams),

@@ -2,46 +2,17 @@
 
 from collections.abc import Sequence
 
-from tps_cli.core.plan import Beam, Plan
 from tps_cli.core.settings import Settings
 from tps_cli.reports.comparison_text import Listing, Rows, grid_line
+from tps_cli.reports.plan_text import BEAM_HEADINGS, beam_cells
 from tps_cli.workflows.case import Anatomy
 from tps_cli.workflows.plan_deliveries import Irradiation
 from tps_cli.workflows.plan_dose import BeamResult
 
 
-def angle_cells(beam: Beam) -> list[str]:
-    """Gantry, collimator and couch: where each starts and, if it turns, where it stops."""
-    starts, stops = beam.points.angles_deg[[0, -1]].round(1) % 360
-    turns = (beam.points.angles_deg.round(1) != beam.points.angles_deg[0].round(1)).any(axis=0)
-    return [f"{a:g} to {b:g}" if turn else f"{a:g}" for a, b, turn in zip(starts, stops, turns, strict=True)]
-
-
 def beam_listing(results: Sequence[BeamResult]) -> Listing:
-    rows = [
-        [
-            f"{beam.number} {beam.name}",
-            beam.technique,
-            beam.energy_label,
-            *angle_cells(beam),
-            " + ".join(f"{s.mu:.1f} × {s.fractions}" for s in beam.schedules),
-            f"{result.isocentre_gy:.3f}",
-        ]
-        for result in results
-        if (beam := result.beam)
-    ]
-    return Listing(["Beam", "Technique", "Energy", "Gantry", "Coll.", "Couch", "MU × fx", "Gy at iso"], rows)
-
-
-def plan_rows(plan: Plan) -> Rows:
-    fractions = " + ".join(str(group.fractions) for group in plan.fraction_groups)
-    return [
-        (
-            "Patient",
-            f"{plan.patient_name.replace('^', ' ').strip() or 'unnamed'}, ID {plan.patient_id or 'none'}",
-        ),
-        ("Plan", f"{plan.label or 'unnamed'}; fractions: {fractions}"),
-    ]
+    rows = [[*beam_cells(result.beam), f"{result.isocentre_gy:.3f}"] for result in results if result.beam]
+    return Listing([*BEAM_HEADINGS, "Gy at iso"], rows)
 
 
 def anatomy_rows(anatomy: Anatomy) -> Rows:
