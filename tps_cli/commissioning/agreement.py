@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from tps_cli.commissioning.curves import (
     SmoothDepthDose,
@@ -15,7 +16,7 @@ from tps_cli.commissioning.curves import (
     smoothed,
 )
 from tps_cli.commissioning.outputs import REFERENCE_FIELD_CM
-from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings, tank_dose
+from tps_cli.commissioning.tank import axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.core.threads import thread_map
@@ -131,7 +132,10 @@ def _compare_profile(
     computed = 100 * blurred[1:] / blurred[0]
 
     edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
-    errors = np.abs(smoothed(position_cm, computed - profile.dose, position_cm, min(0.2 * edge_cm, 1.0)))
+    errors = computed - profile.dose
+    if np.median(np.diff(position_cm)) < 0.15:  # in a dense scan, a lone wild reading is no finding
+        errors = median_filter(errors, 5, mode="mirror")
+    errors = np.abs(smoothed(position_cm, errors, position_cm, min(0.2 * edge_cm, 1.0)))
     edges_mm = 10 * np.abs(
         crossings_cm(position_cm, computed, level) - crossings_cm(position_cm, profile.dose, level)
     )
@@ -155,7 +159,7 @@ def compare_outputs(
     """Both are relative to the measured field nearest 10x10 in the same setup, at its measured value."""
 
     def dose_gy(factor: OutputFactor) -> float:
-        settings = replace(fitting_settings(algorithm, factor.field_cm), spacing_along_cm=0.5)
+        settings = Settings(algorithm, spacing_across_cm=float(np.clip(min(factor.field_cm) / 8, 0.1, 0.5)))
         return float(axis_dose_gy(model, settings, factor.field_cm, factor.ssd_cm, factor.depth_cm)[0])
 
     results = thread_map(dose_gy, factors)

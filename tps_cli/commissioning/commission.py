@@ -7,7 +7,13 @@ from functools import cache
 import numpy as np
 
 from tps_cli.commissioning.contamination import fit_contamination
-from tps_cli.commissioning.curves import SmoothDepthDose, centre_profile, profile_points_cm, smooth_depth_dose
+from tps_cli.commissioning.curves import (
+    REFERENCE_DEPTH_CM,
+    SmoothDepthDose,
+    centre_profile,
+    profile_points_cm,
+    smooth_depth_dose,
+)
 from tps_cli.commissioning.head_fit import TYPICAL_HEAD, fit_edges_and_tails, fit_off_centre_ratio
 from tps_cli.commissioning.off_axis import fit_off_axis, widest_profiles
 from tps_cli.commissioning.outputs import calibrated, with_collimator_scatter
@@ -29,6 +35,7 @@ from tps_cli.physics.phantom import phantom_points
 
 SMALLEST_SIDE_CM = 3.0  # below it, the detector and the source's occlusion spoil a scan
 _POOR_FIT_PERCENT = 0.8
+_SHALLOW_TANK_CM = 24.0  # enough backscatter for the first 10 cm
 _STEPS = 6
 
 
@@ -57,12 +64,10 @@ def commission(
         report_progress("Commissioning", step, _STEPS)
 
     # The spectrum's last fit and the contamination's rest on the real engine.
-    fitter.adopt(model.spectrum, _collapsed_cone_gy(model, curves, FIT_DEPTHS_CM))
+    fitter.adopt(model.spectrum, _photons_gy(model, curves, build_up=False))
     model = _with_spectrum(model, fit := fitter.fit(), polar_edges_deg)
     report_progress("Commissioning", 3, _STEPS)
-    contamination_gy = fit_contamination(
-        curves, _collapsed_cone_gy(model, curves, CONTAMINATION_DEPTHS_CM), model
-    )
+    contamination_gy = fit_contamination(curves, _photons_gy(model, curves, build_up=True), model)
     model = replace(model, contamination_gy=contamination_gy, pencil_gy=derive_pencil_kernel(curves, model))
 
     fields_cm = sorted({curve.scan.field_cm for curve in curves})
@@ -121,16 +126,16 @@ def _with_spectrum(model: BeamModel, fit: SpectrumFit, polar_edges_deg: tuple[fl
     return replace(model, spectrum=spectrum, near=near, far=far, pencil_gy=monte_carlo_pencil(spectrum))
 
 
-def _collapsed_cone_gy(
-    model: BeamModel, curves: Sequence[SmoothDepthDose], depth_cm: np.ndarray
-) -> np.ndarray:
-    """[field, depth] on the axis. Depths that a scan does not reach repeat its last."""
+def _photons_gy(model: BeamModel, curves: Sequence[SmoothDepthDose], *, build_up: bool) -> np.ndarray:
+    """Collapsed cone's dose [field, depth] on the axis, at the contamination's or the spectrum's depths."""
 
     def on_axis(curve: SmoothDepthDose) -> np.ndarray:
-        scan, settings = curve.scan, fitting_settings(Algorithm.CC, curve.scan.field_cm)
-        return axis_dose_gy(
-            model, settings, scan.field_cm, scan.ssd_cm, np.minimum(depth_cm, curve.span_cm[1])
-        )
+        field_cm, ssd_cm = curve.scan.field_cm, curve.scan.ssd_cm
+        if build_up:
+            settings = fitting_settings(Algorithm.CC, field_cm, 0)
+            return axis_dose_gy(model, settings, field_cm, ssd_cm, CONTAMINATION_DEPTHS_CM, _SHALLOW_TANK_CM)
+        settings = fitting_settings(Algorithm.CC, field_cm, REFERENCE_DEPTH_CM)
+        return axis_dose_gy(model, settings, field_cm, ssd_cm, np.minimum(FIT_DEPTHS_CM, curve.span_cm[1]))
 
     return np.array(list(thread_map(on_axis, curves)))
 

@@ -1,7 +1,7 @@
 """The head's parameters, fitted to the profiles and output factors.
 
 A rectangle convolved with Gaussians has a closed form, so the source, the extra-focal source, the pencil
-kernel and the scanning chamber enter without a grid, and none of a matrix's blur ends up in the source.
+kernel and the scanning chamber enter without a grid.
 """
 
 from collections.abc import Sequence
@@ -23,12 +23,22 @@ from tps_cli.physics.model import OFF_AXIS_DEPTHS_CM, BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM
 
 TYPICAL_HEAD = Head(
-    source_sigma_cm=np.full(2, 0.1), jaw_transmission=0.003, extra_focal_weights=np.array([0.01, 0.03, 0.03])
+    source_sigma_cm=np.full(2, 0.08),
+    jaw_transmission=0.003,
+    extra_focal_weights=np.array([0.01, 0.03, 0.03]),
+    extra_focal_spreads=np.array([1, 1.2, 1.2]),
 )
 
-# Source variance along x and y, jaw transmission, the extra-focal weights.
-_SPREAD = np.array([0.03, 0.03, 0.003, 0.03, 0.03, 0.03])
-_HIGHEST = np.array([0.09, 0.09, 0.02, 0.2, 0.2, 0.2])
+# Source variance along x and y, jaw transmission, the extra-focal weights, and the wide ones' spread less 1.
+_TYPICAL = np.array(
+    [*TYPICAL_HEAD.source_sigma_cm**2, TYPICAL_HEAD.jaw_transmission, *TYPICAL_HEAD.extra_focal_weights, 0.2]
+)
+_PRIOR_SPREAD = np.array([0.03, 0.03, 0.003, 0.03, 0.03, 0.03, 0.1])
+_HIGHEST = np.array([0.09, 0.09, 0.02, 0.2, 0.2, 0.2, 0.5])
+_SHARED = _TYPICAL.size  # the edge offsets follow these
+
+# A matrix blurs by a third of its spacing squared. That of a fine one, 0.2 cm, is kept out of the source.
+_MATRIX_CM2 = 0.2**2 / 3
 _MAX_OFFSET_CM = 0.4
 
 
@@ -38,7 +48,7 @@ class _Points:
 
     half_cm: np.ndarray  # [point, x or y]: half the field
     position_cm: np.ndarray  # [point, x or y]
-    variance_cm2: np.ndarray  # [point, x or y, term]: of the pencil's Gaussians and the chamber
+    variance_cm2: np.ndarray  # [point, x or y, term]: of the pencil's Gaussians, the chamber and the matrix
     weights: np.ndarray  # [point, term]: the pencil's, times the mean off-centre ratio that each one sees
 
     @classmethod
@@ -52,7 +62,7 @@ class _Points:
     ) -> "_Points":
         scale = model.sad_cm / (scan.ssd_cm + scan.depth_cm)
         position_cm, half_cm = scale * np.column_stack([x_cm, y_cm]), np.divide(scan.field_cm, 2)
-        variance_cm2 = scale**2 * (PENCIL_SIGMAS_CM**2 + chamber_cm2[:, None])
+        variance_cm2 = scale**2 * (PENCIL_SIGMAS_CM**2 + chamber_cm2[:, None] + _MATRIX_CM2)
 
         plane = Plane.covering(-half_cm[0], half_cm[0], -half_cm[1], half_cm[1], 0.5)
         ratio = np.interp(tangents(plane, model.sad_cm), TABLE_TANGENTS, model.head.off_centre_ratio)
@@ -82,9 +92,11 @@ class _Points:
         )
 
     def dose(self, head: Head, offset_cm: np.ndarray | float = 0.0) -> np.ndarray:
-        sources_cm2 = np.column_stack([head.source_sigma_cm**2, np.tile(EXTRA_FOCAL_SIGMAS_CM**2, (2, 1))])
-        sigma_cm = np.sqrt(self.variance_cm2[..., None] + sources_cm2[:, None])
-        half_cm, position_cm = (self.half_cm + offset_cm)[..., None, None], self.position_cm[..., None, None]
+        spreads, extra_cm = np.append(1, head.extra_focal_spreads), np.tile(EXTRA_FOCAL_SIGMAS_CM, (2, 1))
+        sources_cm = spreads * np.column_stack([head.source_sigma_cm, extra_cm])
+        sigma_cm = np.sqrt(self.variance_cm2[..., None] + sources_cm[:, None] ** 2)
+        half_cm = spreads * (self.half_cm + offset_cm)[..., None, None]
+        position_cm = self.position_cm[..., None, None]
         opening = (ndtr((half_cm - position_cm) / sigma_cm) - ndtr((-half_cm - position_cm) / sigma_cm)).prod(
             axis=1
         )
@@ -134,9 +146,6 @@ def fit_edges_and_tails(
     measured, tolerance = (np.concatenate([curve[n] for curve in curves]) for n in (1, 2))
     sizes = [curve[1].size for curve in curves]
     reference, owner = np.repeat(np.cumsum([0, *sizes[:-1]]), sizes), np.repeat(owners, sizes)
-    typical = np.concatenate(
-        [TYPICAL_HEAD.source_sigma_cm**2, [TYPICAL_HEAD.jaw_transmission], TYPICAL_HEAD.extra_focal_weights]
-    )
     scanned = [any(edge[0] == axis for edge in edges) for axis in (0, 1)]
 
     def head_of(values: np.ndarray) -> Head:
@@ -146,25 +155,26 @@ def fit_edges_and_tails(
             source_sigma_cm=np.sqrt(variance_cm2),
             jaw_transmission=float(values[2]),
             extra_focal_weights=values[3:6],
+            extra_focal_spreads=1 + values[6] * np.array([0, 1, 1]),
         )
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        dose = points.dose(head_of(values), np.append(values[6:], 0)[owner, None])
-        prior = np.append((values[:6] - typical) / _SPREAD, values[6:] / 0.2)
+        dose = points.dose(head_of(values), np.append(values[_SHARED:], 0)[owner, None])
+        prior = np.append((values[:_SHARED] - _TYPICAL) / _PRIOR_SPREAD, values[_SHARED:] / 0.2)
         return np.append((100 * dose / dose[reference] - measured) / tolerance, prior)
 
-    depends = np.column_stack([np.ones((owner.size, 6), bool), owner[:, None] == np.arange(len(edges))])
+    depends = np.column_stack([np.ones((owner.size, _SHARED), bool), owner[:, None] == np.arange(len(edges))])
     reach_cm = np.full(len(edges), _MAX_OFFSET_CM)
     best = least_squares(
         residuals,
-        np.append(typical, 0 * reach_cm),
-        bounds=(np.append(np.zeros(6), -reach_cm), np.append(_HIGHEST, reach_cm)),
-        x_scale=np.append(_SPREAD, reach_cm / 4),
+        np.append(_TYPICAL, 0 * reach_cm),
+        bounds=(np.append(np.zeros(_SHARED), -reach_cm), np.append(_HIGHEST, reach_cm)),
+        x_scale=np.append(_PRIOR_SPREAD, reach_cm / 4),
         jac_sparsity=np.vstack([depends, np.eye(depends.shape[1], dtype=bool)]),
         loss="soft_l1",
         ftol=1e-4,
     ).x
-    return _with_offsets(head_of(best), edges, best[6:])
+    return _with_offsets(head_of(best), edges, best[_SHARED:])
 
 
 def _edge(profile: Profile) -> tuple[int, float]:

@@ -1,6 +1,7 @@
 """Measured over computed dose inside the largest fields, as a smooth table over tangent and depth."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -67,10 +68,9 @@ def fit_off_axis(
         targets.append(np.log(measured / computed(profile, position_cm)))
         widest = max(widest, tangent.max())
 
-    penalty = np.pad(_roughness(), ((0, 0), (0, len(profiles))))
-    knots = np.linalg.lstsq(np.vstack([*rows, penalty]), np.concatenate([*targets, np.zeros(len(penalty))]))[
-        0
-    ]
+    design = np.vstack(rows)
+    stiffness = np.pad(_roughness(), (0, len(profiles)))
+    knots = np.linalg.solve(design.T @ design + stiffness, design.T @ np.concatenate(targets))
 
     def at(tangent: np.ndarray) -> np.ndarray:
         pairs = np.meshgrid(tangent, OFF_AXIS_DEPTHS_CM, indexing="ij")
@@ -91,11 +91,12 @@ def _knot_weights(tangent: np.ndarray, depth_cm: np.ndarray) -> np.ndarray:
     return (outward[:, :, None] * downward[:, None]).reshape(tangent.size, -1).astype(float)
 
 
+@cache
 def _roughness() -> np.ndarray:
     """The filter may shape the fluence finely; its softening changes slowly with both angle and depth."""
     outward, downward = np.eye(_KNOTS[0]), np.eye(_KNOTS[1])
     bend, slope = (np.diff(outward, order, axis=0) for order in (2, 1))
-    return np.vstack(
+    penalties = np.vstack(
         [
             100 * np.kron(outward[:1], downward),
             0.25 * np.kron(bend, downward),
@@ -105,3 +106,4 @@ def _roughness() -> np.ndarray:
             0.03 * np.kron(outward, np.diff(downward, axis=0)),
         ]
     )
+    return penalties.T @ penalties

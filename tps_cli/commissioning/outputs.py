@@ -47,7 +47,7 @@ def with_collimator_scatter(
 
 def calibrated(model: BeamModel, algorithm: Algorithm, calibration: Calibration) -> BeamModel:
     field_cm = (calibration.field_side_cm,) * 2
-    settings = fitting_settings(algorithm, field_cm)
+    settings = fitting_settings(algorithm, field_cm, calibration.depth_cm)
     computed_gy = axis_dose_gy(model, settings, field_cm, calibration.ssd_cm, calibration.depth_cm)[0]
     constant = model.corrections(algorithm).calibration_constant * calibration.cgy_per_mu / 100 / computed_gy
     return model.corrected(algorithm, calibration_constant=float(constant))
@@ -57,9 +57,7 @@ def _phantom_scatter(
     model: BeamModel, algorithm: Algorithm, fields_cm: np.ndarray, ssd_cm: float, depth_cm: float
 ) -> np.ndarray:
     def dose_gy(field_cm: FieldSize) -> float:
-        settings = replace(
-            fitting_settings(algorithm, field_cm), spacing_along_cm=0.5 if depth_cm >= 4 else 0.25
-        )
+        settings = fitting_settings(algorithm, field_cm, depth_cm)
         return axis_dose_gy(model, settings, field_cm, ssd_cm, depth_cm)[0]
 
     wanted = np.vstack([REFERENCE_FIELD_CM, np.sort(fields_cm, axis=1)])

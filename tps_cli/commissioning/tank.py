@@ -26,25 +26,37 @@ def _tank(depth_cm: float) -> Patient:
 
 
 def tank_dose(
-    model: BeamModel, settings: Settings, field_cm: FieldSize, ssd_cm: float, deepest_cm: float = 0.0
+    model: BeamModel,
+    settings: Settings,
+    field_cm: FieldSize,
+    ssd_cm: float,
+    deepest_cm: float = 0.0,
+    tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> MatrixDose:
-    """The dose of 1 MU, in a tank that is deep enough for `deepest_cm`."""
+    """The dose of 1 MU. The tank is made deeper where `deepest_cm` needs that."""
     fluence = open_field(Jaws.centred(*field_cm), 1.0, model, settings.algorithm)
-    tank = _tank(max(TANK_DEPTH_CM, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
+    tank = _tank(max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
     return beam_dose(tank, Exposure(phantom_geometry(ssd_cm, model.sad_cm), fluence), model, settings)
 
 
 def axis_dose_gy(
-    model: BeamModel, settings: Settings, field_cm: FieldSize, ssd_cm: float, depth_cm: np.ndarray | float
+    model: BeamModel,
+    settings: Settings,
+    field_cm: FieldSize,
+    ssd_cm: float,
+    depth_cm: np.ndarray | float,
+    tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> np.ndarray:
-    dose = tank_dose(model, settings, field_cm, ssd_cm, float(np.max(depth_cm)))
+    dose = tank_dose(model, settings, field_cm, ssd_cm, float(np.max(depth_cm)), tank_depth_cm)
     return sample_points(dose, phantom_points(0, 0, depth_cm)).astype(float)
 
 
-def fitting_settings(algorithm: Algorithm, field_cm: FieldSize) -> Settings:
-    """Fine enough that the model does not take up the error of a coarse matrix."""
-    across_cm = 0.25 if min(field_cm) < 7.5 else 0.5 if max(field_cm) < 22 else 0.75
-    return Settings(algorithm, spacing_across_cm=across_cm, spacing_along_cm=0.25)
+def fitting_settings(algorithm: Algorithm, field_cm: FieldSize, shallowest_cm: float) -> Settings:
+    """Fine enough, from that depth on, that the model does not take up the error of a coarse matrix."""
+    across_cm = 0.25 if min(field_cm) < 5.5 else 0.5 if max(field_cm) < 18 else 1.0
+    return Settings(
+        algorithm, spacing_across_cm=across_cm, spacing_along_cm=0.25 if shallowest_cm < 4 else 0.5
+    )
 
 
 def pencil_responses(

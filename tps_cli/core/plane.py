@@ -23,6 +23,10 @@ class Plane:
         x2, y2 = (math.ceil(edge / pixel_cm - 0.5 - 1e-9) for edge in (x2_cm, y2_cm))
         return cls((x1 * pixel_cm, y1 * pixel_cm), (pixel_cm, pixel_cm), (x2 - x1 + 1, y2 - y1 + 1))
 
+    def scaled(self, factor: float) -> "Plane":
+        (x, y), (dx, dy) = self.origin_cm, self.pixel_cm
+        return Plane((factor * x, factor * y), (factor * dx, factor * dy), self.counts)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.counts[::-1]

@@ -57,8 +57,11 @@ def head_fluence(opening: FluenceMap, jawless: np.ndarray | float, model: BeamMo
         return Fluence(FluenceMap(plane, direct))
 
     coarse = FluenceMap(plane, values).on(Plane.covering(*plane.bounds_cm, 0.5))
-    scattered = np.tensordot(head.extra_focal_weights, blur(coarse, EXTRA_FOCAL_SIGMAS_CM, SMOOTH_PLANE), 1)
-    smooth = scattered + jawless * _leakage(head, model.sad_cm)
+    smooth = jawless * _leakage(head, model.sad_cm)
+    for weight, sigma_cm, spread in zip(
+        head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM, head.extra_focal_spreads, strict=True
+    ):
+        smooth += weight * blur(coarse, sigma_cm, SMOOTH_PLANE.scaled(1 / spread))
     return Fluence(FluenceMap(plane, direct), FluenceMap(SMOOTH_PLANE, smooth.astype(np.float32)))
 
 

@@ -24,6 +24,8 @@ class Head:
     edge_sides_cm: np.ndarray = field(default_factory=lambda: np.array([10.0]))
     edge_offsets_cm: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))  # [x or y, side]; + widens
     extra_focal_weights: np.ndarray = field(default_factory=lambda: np.zeros(EXTRA_FOCAL_SIGMAS_CM.size))
+    # Seen from the filter, which is nearer than the source, the jaws' opening spreads wider by this factor.
+    extra_focal_spreads: np.ndarray = field(default_factory=lambda: np.ones(EXTRA_FOCAL_SIGMAS_CM.size))
 
     def edge_offset_cm(self, field_cm: FieldSize) -> tuple[float, float]:
         """How far each X and each Y edge lies beyond the jaw's nominal position."""

@@ -87,9 +87,10 @@ class BeamModel:
             (head.off_centre_ratio, TABLE_TANGENTS.shape),
             (head.source_sigma_cm, (2,)),
             (head.edge_offsets_cm, (2, head.edge_sides_cm.size)),
+            (head.extra_focal_spreads, EXTRA_FOCAL_SIGMAS_CM.shape),
             (head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM.shape),
         ]
-        positive: list[Any] = [self.sad_cm, head.off_centre_ratio]
+        positive: list[Any] = [self.sad_cm, head.off_centre_ratio, head.extra_focal_spreads]
         for cones in (self.near, self.far):
             shapes += [
                 (cones.terma_gy, (depths,)),

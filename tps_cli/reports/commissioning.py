@@ -164,7 +164,7 @@ def _add_profiles(
         ("field", "axis", "depth", "CC inner", "edge", "tail", "CC", "PB inner", "edge", "tail", "PB"), rows
     )
     for scans in _grouped(review.profiles, lambda a: (a.profile.field_cm, a.profile.ssd_cm, a.profile.axis)):
-        plots.draw_profiles(document, scans)
+        plots.draw_profiles(document, scans, HIGH_DOSE_PERCENT)
 
 
 def _depth_dose_setup(agreement: DepthDoseAgreement) -> object:

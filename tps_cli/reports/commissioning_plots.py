@@ -33,9 +33,16 @@ def _draw_computed(
 
 
 def _draw_measured(axes: Axes, x: np.ndarray, y: np.ndarray, label: bool = True) -> None:
-    size = 1.2 if x.size > 150 else 3
+    size = 2.2 if x.size > 150 else 3.5
     axes.plot(
-        x, y, ".", color=MUTED_COLOUR, ms=size, zorder=3, alpha=0.6, label="measured" if label else None
+        x,
+        y,
+        ".",
+        color=MUTED_COLOUR,
+        ms=size,
+        zorder=1,
+        alpha=0.35 if x.size > 150 else 1,
+        label="measured" if label else None,
     )
 
 
@@ -80,31 +87,41 @@ def draw_depth_dose(
             )
             dose.set_ylabel("dose (%)")
             difference.set_ylabel("difference (%)")
-            dose.legend(markerscale=3)
+            dose.legend(markerscale=2)
 
 
-def draw_profiles(document: Document, agreements: Sequence[ProfileAgreement]) -> None:
+def draw_profiles(
+    document: Document, agreements: Sequence[ProfileAgreement], tolerance_percent: float
+) -> None:
     """One field along one axis, at all its depths."""
-    first, panels = agreements[0].profile, document.panels(0.285)
-    axes = document.page.add_subplot(panels[0, 0])
+    first, panels = agreements[0].profile, document.panels(0.42, 2, height_ratios=(2.6, 1), hspace=0.08)
+    dose = document.page.add_subplot(panels[0])
+    difference = document.page.add_subplot(panels[1], sharex=dose)
     depths_cm = sorted({agreement.profile.depth_cm for agreement in agreements})
     for agreement in agreements:
         profile, rank = agreement.profile, depths_cm.index(agreement.profile.depth_cm)
         raised = _PROFILE_OFFSET * (len(depths_cm) - 1 - rank)
         if agreement.algorithm == agreements[0].algorithm:
-            _draw_measured(axes, profile.position_cm, profile.dose + raised, label=not rank)
-            axes.text(0, 103 + raised, f"{profile.depth_cm:g} cm", ha="center", size=6.5)
+            _draw_measured(dose, profile.position_cm, profile.dose + raised, label=not rank)
+            dose.text(0, 103 + raised, f"{profile.depth_cm:g} cm", ha="center", size=6.5)
         _draw_computed(
-            axes, profile.position_cm, agreement.computed + raised, agreement.algorithm, label=not rank
+            dose, profile.position_cm, agreement.computed + raised, agreement.algorithm, label=not rank
         )
-    axes.set_title(
-        f"{field_name(first.field_cm)} cm, SSD {first.ssd_cm:g} cm, along {first.axis}",
-        loc="left",
-        weight="bold",
-    )
-    axes.set(xlabel="position (cm)", ylabel=f"dose (%), +{_PROFILE_OFFSET} per shallower depth")
-    axes.legend(loc="lower center", ncols=3, markerscale=3)
-    axes.grid()
+        difference.plot(
+            profile.position_cm,
+            agreement.computed - profile.dose,
+            color=_COLOURS[agreement.algorithm],
+            lw=0.4,
+        )
+    title = f"{field_name(first.field_cm)} cm, SSD {first.ssd_cm:g} cm, along {first.axis}"
+    dose.set_title(title, loc="left", weight="bold")
+    dose.set_ylabel(f"dose (%), +{_PROFILE_OFFSET} per shallower depth")
+    dose.tick_params(labelbottom=False)
+    dose.legend(loc="lower center", ncols=3, markerscale=2)
+    difference.axhspan(-tolerance_percent, tolerance_percent, color=PASS_COLOUR, alpha=0.1, lw=0)
+    difference.set(xlabel="position (cm)", ylabel="difference (%)", ylim=(-6, 6))
+    for axes in (dose, difference):
+        axes.grid()
 
 
 def draw_model(document: Document, model: BeamModel) -> None:

@@ -47,6 +47,7 @@ def model_record(model: BeamModel) -> dict[str, Any]:
             "edge_offsets_cm": head.edge_offsets_cm.tolist(),
             "extra_focal_sigmas_cm": EXTRA_FOCAL_SIGMAS_CM.tolist(),
             "extra_focal_weights": head.extra_focal_weights.tolist(),
+            "extra_focal_spreads": head.extra_focal_spreads.tolist(),
             "tangent": TABLE_TANGENTS.tolist(),
             "off_centre_ratio": head.off_centre_ratio.tolist(),
         },
