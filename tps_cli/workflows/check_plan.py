@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,13 @@ from tps_cli.evaluation.comparison import Comparison, compare
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
+from tps_cli.reports.epid_text import ImagedBeam
 from tps_cli.reports.plan_text import plan_rows
 from tps_cli.workflows import plan_records as records
 from tps_cli.workflows.case import CaseChoice, planned_dose
 from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.compare_dose import choose_rois, parse_metrics, write_dvhs
+from tps_cli.workflows.epid_deliveries import image_files, imaged_beams, kernel_algorithm
 from tps_cli.workflows.plan_deliveries import Delivery, Planned
 from tps_cli.workflows.plan_dose import (
     BeamResult,
@@ -43,6 +46,11 @@ class PlanCheck:
     settings: Settings
     timing: Timing
     warnings: tuple[str, ...]
+    imaged: tuple[ImagedBeam, ...] = ()  # what portal images showed
+
+    @property
+    def passed(self) -> bool:
+        return self.comparison.passed and all(beam.passed for beam in self.imaged)
 
 
 def check_plan(
@@ -70,7 +78,7 @@ def check_plan(
     calculation, all_metrics = calculation or Calculation(), parse_metrics(metrics)
     check_report_name(out)
     with collect_warnings() as warnings:
-        settings, scene = calculation.settings(), Scene(case)
+        settings, scene = calculation.settings(kernel_algorithm(delivery)), Scene(case)
         assert scene.case
         plan, contours = scene.case.require_plan(), scene.case.structures or StructureSet((), case.folder)
         if not scene.case.structures and (rois or within or metrics or dvh):
@@ -78,10 +86,12 @@ def check_plan(
         chosen, region = choose_rois(contours, rois), contours.find(within) if within else None
         with timed() as timing:
             parts = (delivery or Planned()).irradiations(scene, beam or BeamChoice(), settings)
-        scope = dose_scope(scene, parts)
+        scope, imaged = dose_scope(scene, parts), imaged_beams(parts)
         planned = planned_dose(scene.case, dose=dose, beams=scope)
         outputs = tuple(filter(None, [out, dvh, save_dose]))
-        check_outputs(outputs, [points, *planned.files, *scene.files, *model_files(parts)])
+        check_outputs(
+            outputs, [points, *planned.files, *scene.files, *model_files(parts), *image_files(parts)]
+        )
         isocentres_cm = np.array(list(dict.fromkeys(part.axis.isocentre_cm for part in parts)))
         points_cm = read_points(points, phantom=False) if points else isocentres_cm
 
@@ -112,10 +122,12 @@ def check_plan(
         if dvh:
             write_dvhs(dvh, comparison)
         if out:
+            from tps_cli.reports.epid_check import write_delivery_report
             from tps_cli.reports.plan_check import write_plan_report  # Matplotlib is slow to load
 
             place = f"in the body{f' and in {region.name}' if region else ''}"
-            write_plan_report(
+            write = partial(write_delivery_report, imaged) if imaged else write_plan_report
+            write(
                 out,
                 comparison,
                 anatomy.patient,
@@ -134,4 +146,4 @@ def check_plan(
                 ],
                 warnings=warnings,
             )
-    return PlanCheck(plan, comparison, summed.beams, outputs, settings, timing, tuple(warnings))
+    return PlanCheck(plan, comparison, summed.beams, outputs, settings, timing, tuple(warnings), imaged)

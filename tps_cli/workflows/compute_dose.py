@@ -18,8 +18,10 @@ from tps_cli.evaluation.sampling import hottest_cm
 from tps_cli.formats.files import check_outputs, check_plot_name
 from tps_cli.formats.points import read_points
 from tps_cli.formats.tables import write_table
+from tps_cli.reports.epid_text import ImagedBeam, failure_line
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, Calculation
+from tps_cli.workflows.epid_deliveries import image_files, imaged_beams, kernel_algorithm
 from tps_cli.workflows.fields import Field, Phantom
 from tps_cli.workflows.plan_deliveries import Delivery, Irradiation, OpenField, Planned
 from tps_cli.workflows.plan_dose import (
@@ -49,6 +51,7 @@ class DoseResult:
     settings: Settings
     timing: Timing
     warnings: tuple[str, ...]
+    imaged: tuple[ImagedBeam, ...] = ()  # what portal images showed
 
 
 def compute_dose(
@@ -75,16 +78,20 @@ def compute_dose(
     delivery = OpenField(delivery) if isinstance(delivery, Field) else delivery or Planned()
     with collect_warnings() as warnings:
         check_plot_name(plot)
-        settings, scene = calculation.settings(), Scene(subject, plan)
+        settings, scene = calculation.settings(kernel_algorithm(delivery)), Scene(subject, plan)
         with timed() as timing:
             parts = delivery.irradiations(scene, beam or BeamChoice(), settings)
-        scope = dose_scope(scene, parts)
+        scope, imaged = dose_scope(scene, parts), imaged_beams(parts)
+        if failure := failure_line(imaged):
+            warn(f"Check the delivery: {failure}.")
         if scope is not None and prescribe_gy is not None:
             raise InputError("a plan sets its own MU", "Leave --prescribe out.")
         beam_outs = _beam_outputs(out, parts) if per_beam else {}
         outputs = tuple(filter(None, [out, *beam_outs.values(), curves, plot]))
         points_file = points if isinstance(points, Path) else None
-        check_outputs(outputs, [points_file, grid_like, *scene.files, *model_files(parts)])
+        check_outputs(
+            outputs, [points_file, grid_like, *scene.files, *model_files(parts), *image_files(parts)]
+        )
         points_cm = _points_cm(points, scene.case is None, prescribe_gy)
         grid = scene.grid_like(grid_like) if grid_like else None
 
@@ -135,6 +142,7 @@ def compute_dose(
         settings,
         timing,
         tuple(warnings),
+        imaged,
     )
 
 

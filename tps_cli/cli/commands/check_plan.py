@@ -5,6 +5,7 @@ from typer import Argument, Option
 
 from tps_cli.cli import case_options as case
 from tps_cli.cli import comparison_options as comparing
+from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
 from tps_cli.cli.dose_options import RESULT, beam_choice
 from tps_cli.cli.terminal import command
@@ -38,6 +39,15 @@ def check_plan(
     ] = None,
     beam: case.BeamOption = None,
     arc_step: case.ArcStepOption = None,
+    epid: imaging.EpidOption = None,
+    epid_kernel: imaging.KernelOption = None,
+    epid_beam: imaging.PairOption = None,
+    epid_gamma: imaging.GammaOption = None,
+    epid_sid: imaging.SidOption = None,
+    epid_sad: imaging.SadOption = None,
+    epid_pixel_mm: imaging.PixelOption = None,
+    epid_offset: imaging.OffsetOption = None,
+    epid_invert: imaging.InvertOption = False,
     percent: comparing.PercentOption = GammaCriteria.percent,
     dta_mm: comparing.DtaOption = GammaCriteria.dta_mm,
     cutoff: comparing.CutoffOption = GammaCriteria.cutoff_percent,
@@ -85,8 +95,11 @@ def check_plan(
     """Recompute a plan and compare it with the planning system's dose.
 
     Example: tps check-plan export/ --out report.pdf
+
+    Example: tps check-plan export/ --epid images/ --epid-kernel kernel.json --out report.pdf
     """
     with command(as_json, threads) as outcome:
+        from tps_cli.cli.epid_views import add_images
         from tps_cli.cli.plan_views import show_check, show_checks
         from tps_cli.workflows import check_plan as workflow
         from tps_cli.workflows.choices import Calculation
@@ -94,13 +107,16 @@ def check_plan(
         from tps_cli.workflows.plan_deliveries import Planned
 
         criteria = GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise)
+        tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)
+        images = imaging.EpidSetup(epid, epid_kernel, epid_beam, epid_gamma, tags)
+        images.refuse_unused()
 
         def check(folder: Path, report: Path | None) -> workflow.PlanCheck:
             patient = case.parse_case(folder, plan, structures, ct, body, density, density_curve)
             assert patient
             return workflow.check_plan(
                 patient,
-                Planned(beam or (), arc_step),
+                images.portal_images(beam, arc_step=arc_step) if epid else Planned(beam or (), arc_step),
                 dose=dose,
                 beam=beam_choice(beam_data, machine, energy, resources),
                 calculation=Calculation(
@@ -118,7 +134,11 @@ def check_plan(
             )
 
         if len(case_dirs) == 1:
-            show_check(outcome, check(case_dirs[0], out))
+            result = check(case_dirs[0], out)
+            show_check(outcome, result)
+            add_images(outcome, result.imaged, judged=True)
         else:
-            case.refuse_given("is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose)
+            case.refuse_given(
+                "is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose, epid=epid
+            )
             show_checks(outcome, check_plans(case_dirs, check, criteria=criteria, out=out), out)

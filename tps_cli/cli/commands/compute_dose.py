@@ -5,6 +5,7 @@ from typer import Option
 
 from tps_cli.cli import case_options as case
 from tps_cli.cli import dose_options as dose
+from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
 from tps_cli.cli.dose_options import FIELD, RESULT
 from tps_cli.cli.terminal import command
@@ -27,6 +28,7 @@ def compute_dose(
     arc_step: case.ArcStepOption = None,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
+    fluence: imaging.FluenceOption = None,
     ssd: dose.SsdOption = None,
     isocentre: dose.IsocentreOption = None,
     gantry: dose.AngleOption = None,
@@ -45,6 +47,15 @@ def compute_dose(
             metavar="GY", help="Find the MU that give this dose at the first point.", rich_help_panel=FIELD
         ),
     ] = None,
+    epid: imaging.EpidOption = None,
+    epid_kernel: imaging.KernelOption = None,
+    epid_beam: imaging.PairOption = None,
+    epid_gamma: imaging.GammaOption = None,
+    epid_sid: imaging.SidOption = None,
+    epid_sad: imaging.SadOption = None,
+    epid_pixel_mm: imaging.PixelOption = None,
+    epid_offset: imaging.OffsetOption = None,
+    epid_invert: imaging.InvertOption = False,
     out: Annotated[
         Path | None, Option(metavar="DOSE.dcm", help="Write an RTDOSE.", rich_help_panel=RESULT)
     ] = None,
@@ -86,7 +97,7 @@ def compute_dose(
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Compute the dose of a field or a plan, on a phantom or a patient.
+    """Compute the dose of a field, a plan or portal images, on a phantom or a patient.
 
     Example: tps compute-dose --phantom 30x30x30 --field 10x10 --ssd 90 --out dose.dcm --plot dose.png
 
@@ -94,6 +105,7 @@ def compute_dose(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import dose_keys, dose_views
+        from tps_cli.cli.epid_views import add_images
         from tps_cli.workflows import compute_dose as workflow
         from tps_cli.workflows.choices import Calculation
         from tps_cli.workflows.plan_deliveries import Delivery, Planned
@@ -105,15 +117,23 @@ def compute_dose(
             )
         setup = dose.FieldSetup(ssd, isocentre, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
+        dose.refuse_together(field=field, jaws=jaws, fluence=fluence, epid=epid or None)
+        tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)
+        images = imaging.EpidSetup(epid, epid_kernel, epid_beam, epid_gamma, tags)
+        images.refuse_unused(fluence)
         delivery: Delivery
-        if opening := dose.parse_jaws(field, jaws):
+        if source := dose.parse_jaws(field, jaws) or fluence:
             unused = {"beam": beam, "arc_step": arc_step, "plan": None if patient else plan}
             case.refuse_given("does not go with a field", "Give a field or a plan.", **unused)
-            delivery = setup.open_field(opening)
+            delivery = (
+                images.fluence_image(source, setup) if isinstance(source, Path) else setup.open_field(source)
+            )
         else:
             if patient or plan:
                 case.refuse_given("is for a field, and a plan sets its own", "Leave it out.", **vars(setup))
             delivery = Planned(beam or (), arc_step)
+            if epid:
+                delivery = images.portal_images(beam, setup, arc_step=arc_step, prescribe=prescribe)
         result = workflow.compute_dose(
             patient or dose.parse_phantom(phantom, voxel, slab),
             delivery,
@@ -132,3 +152,4 @@ def compute_dose(
         )
         written = [f"Wrote {path}." for path in result.outputs]
         outcome.set(dose_keys(result), *dose_views(result), *written, timing=result.timing)
+        add_images(outcome, result.imaged, judged=False)

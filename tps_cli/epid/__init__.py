@@ -1,0 +1,1 @@
+"""Portal images taken in air: the panel's kernel, conversion to fluence, and matching images to beams."""

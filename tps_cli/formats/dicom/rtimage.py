@@ -1,0 +1,210 @@
+"""Reading an RTIMAGE: its signal, where its pixels lie, and what it says of its beam."""
+
+import filecmp
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.notices import warn
+from tps_cli.core.plane import MAX_JAW_CM, Jaws
+from tps_cli.epid.image import Acquisition, Pixels, PortalImage
+from tps_cli.formats.dicom.dataset import Item, modality_of, open_dicom, open_header
+from tps_cli.formats.files import files_in
+
+MAX_IMAGES = 1000
+SIDE_PIXELS = (8, 4096)
+MAX_SIDE_CM = 150.0
+_DISTANCE_CM, _PIXEL_MM = (50.0, 300.0), (0.05, 20.0)
+_NO_BEAM_IMAGES = {"DRR", "SIMULATOR", "RADIOGRAPH", "BLANK", "CALCULATED_DOSE"}
+_SATURATED_SHARE = 0.001
+
+
+@dataclass(frozen=True)
+class MissingTags:
+    """What stands in where an image lacks a tag. An image's own value always holds."""
+
+    sid_cm: float | None = None
+    sad_cm: float | None = None
+    pixel_mm: float | None = None  # on the panel
+    offset_cm: tuple[float, float] | None = None  # of the image's centre from the axis, on the panel
+    invert: bool = False  # the stored values fall with dose
+
+    def __post_init__(self) -> None:
+        for offset_cm in self.offset_cm or ():
+            require_range("--epid-offset", offset_cm, -50, 50, "cm")
+
+
+def find_images(paths: Iterable[Path]) -> list[Acquisition]:
+    """The RTIMAGEs named, and those in and below the folders named. Copies count once."""
+    seen: dict[str, list[Path]] = defaultdict(list)
+    found = []
+    for path in paths:
+        headers = [open_dicom(path, "RTIMAGE")] if path.is_file() else _headers_below(path)
+        for header in headers:
+            namesakes = seen[header.text("SOPInstanceUID")]
+            if not any(filecmp.cmp(header.path, other, shallow=False) for other in namesakes):
+                namesakes.append(header.path)
+                found.append(_acquisition(header))
+    return found
+
+
+def _headers_below(folder: Path) -> list[Item]:
+    headers = []
+    for header in filter(None, map(open_header, files_in(folder))):
+        if modality_of(header) == "RTIMAGE":
+            if kinds := _NO_BEAM_IMAGES.intersection(header.text("ImageType").upper().split("\\")):
+                warn(f"{header.path.name} is no portal image but of type {kinds.pop()}, and is left out.")
+            else:
+                headers.append(header)
+        elif not modality_of(header) and len(header.dataset) < 8 and header.path.name.upper() != "DICOMDIR":
+            raise header.error("the file is cut short", "Copy it again, or take it out of the folder.")
+        if len(headers) > MAX_IMAGES:
+            raise InputError(f"it holds over {MAX_IMAGES} images", "Name a smaller folder.", file=folder)
+    if not headers:
+        raise InputError("it holds no portal image", "Name a folder with RTIMAGE files.", file=folder)
+    return headers
+
+
+def read_image(path: Path, missing: MissingTags | None = None) -> PortalImage:
+    item, missing = open_dicom(path, "RTIMAGE"), missing or MissingTags()
+    shape = item.integer("Rows"), item.integer("Columns")
+    if min(shape) < SIDE_PIXELS[0] or max(shape) > SIDE_PIXELS[1]:
+        raise item.error(
+            f"it has {shape[0]} x {shape[1]} pixels; a side may have {SIDE_PIXELS[0]} to {SIDE_PIXELS[1]}"
+        )
+    if (frames := item.integer("NumberOfFrames", 1)) > 1:
+        raise item.error(f"it holds {frames} frames", "Export each integrated image as a file of its own.")
+    sid_cm = _distance_cm(item, "RTImageSID", missing.sid_cm, "--epid-sid")
+    sad_cm = _distance_cm(item, "RadiationMachineSAD", missing.sad_cm, "--epid-sad")
+    steps_cm = _steps_cm(item, missing.pixel_mm)
+    if (side_cm := max(np.linalg.norm(steps_cm, axis=1) * shape)) > MAX_SIDE_CM:
+        raise item.error(f"it is {side_cm:.0f} cm wide, over the limit of {MAX_SIDE_CM:g} cm")
+    first_cm, offset_cm = _placement_cm(item, -np.subtract(shape, 1) / 2 @ steps_cm, missing.offset_cm)
+    values, rescale = _signal(item, missing.invert)
+    panel_deg, unit = item.number("XRayImageReceptorAngle", 0), item.text("RescaleType").upper()
+    pixels = Pixels(values, first_cm, steps_cm)
+    return PortalImage(_acquisition(item), pixels, sid_cm, sad_cm, panel_deg, offset_cm, unit, rescale)
+
+
+def _distance_cm(item: Item, keyword: str, given_cm: float | None, option: str) -> float:
+    stated_cm = item.number(keyword, 0) / 10  # some exporters write 0 for unknown
+    if not stated_cm:
+        if given_cm is None:
+            raise item.error(f"{keyword} is missing", f"Give it in cm with {option}.")
+        return require_range(option, given_cm, *_DISTANCE_CM, "cm")
+    if not _DISTANCE_CM[0] <= stated_cm <= _DISTANCE_CM[1]:
+        raise item.error(f"{keyword} is {10 * stated_cm:g} mm, which no linac has")
+    if given_cm is not None and abs(given_cm - stated_cm) > 0.1:
+        warn(f"{option} is not used for images that state their own {keyword}, here {stated_cm:.1f} cm.")
+    return stated_cm
+
+
+def _steps_cm(item: Item, given_mm: float | None) -> np.ndarray:
+    spacing_mm = item.numbers_or_none("ImagePlanePixelSpacing", 2)
+    if spacing_mm is None:
+        if given_mm is None:
+            raise item.error("ImagePlanePixelSpacing is missing", "Give it in mm with --epid-pixel-mm.")
+        spacing_mm = np.full(2, require_range("--epid-pixel-mm", given_mm, *_PIXEL_MM, "mm"))
+    elif given_mm is not None and not np.allclose(spacing_mm, given_mm, rtol=1e-3):
+        warn("--epid-pixel-mm is not used for images that state their own ImagePlanePixelSpacing.")
+    low, high = spacing_mm.min(), spacing_mm.max()
+    if low < _PIXEL_MM[0] or high > min(_PIXEL_MM[1], 4 * low):
+        raise item.error(f"its pixels of {spacing_mm[0]:g} x {spacing_mm[1]:g} mm are those of no panel")
+    cosines = item.numbers_or_none("RTImageOrientation", 6)
+    axes = np.array([[0.0, -1], [1, 0]]) if cosines is None else cosines.reshape(2, 3)[::-1, :2]
+    tilted = cosines is None and item.text("RTImagePlane").upper() == "NON_NORMAL"
+    if tilted or not np.allclose(axes @ axes.T, np.eye(2), atol=2e-3):
+        raise item.error(
+            "the image is not square to the beam's axis", "Take it with the panel facing the source."
+        )
+    return axes * spacing_mm[:, None] / 10
+
+
+def _placement_cm(
+    item: Item, centred_cm: np.ndarray, given_cm: tuple[float, float] | None
+) -> tuple[np.ndarray, tuple[float, float]]:
+    """The first pixel on the panel, and the panel's offset from the axis."""
+    position_mm = item.numbers_or_none("RTImagePosition", 2)
+    translation_mm = item.numbers_or_none("XRayImageReceptorTranslation", 3)
+    first_cm = centred_cm if position_mm is None else position_mm / 10
+    if translation_mm is not None:
+        offset_cm = float(translation_mm[0]) / 10, float(translation_mm[1]) / 10
+        if given_cm is not None and not np.allclose(given_cm, offset_cm, atol=0.01):
+            warn("--epid-offset is not used for images that state their own XRayImageReceptorTranslation.")
+    else:
+        offset_cm = given_cm or (0.0, 0.0)
+        if position_mm is None and given_cm is None:
+            warn(
+                "Images with neither RTImagePosition nor XRayImageReceptorTranslation are taken as centred "
+                "on the axis. Otherwise give --epid-offset."
+            )
+    if np.abs(np.r_[first_cm, offset_cm]).max() > MAX_SIDE_CM:
+        raise item.error(f"it lies over {MAX_SIDE_CM:g} cm from the beam's axis")
+    return first_cm, offset_cm
+
+
+def _signal(item: Item, invert: bool) -> tuple[np.ndarray, tuple[float, float]]:
+    """Polarity comes from the tags or the user, never from the look of the image."""
+    if item.integer("SamplesPerPixel", 1) != 1 or item.text("PixelIntensityRelationship").upper() == "LOG":
+        raise item.error("its values are colours or logarithms", "Export the integrated dose image.")
+    stored = item.pixels()[0]
+    slope, intercept = item.number("RescaleSlope", 1), item.number("RescaleIntercept", 0)
+    if not item.has("RescaleSlope"):
+        warn("Images with no RescaleSlope are taken by their stored values, which must all have one scale.")
+    bits, signed = item.integer("BitsStored", 16), item.integer("PixelRepresentation", 0)
+    lowest = -(2 ** (bits - 1)) if signed else 0
+    highest = lowest + 2**bits - 1
+    if slope > 0 and (invert or item.number("PixelIntensityRelationshipSign", 1) < 0):
+        slope, intercept = -slope, intercept + slope * (lowest + highest)
+    elif invert:
+        warn("--epid-invert is not used for images whose negative RescaleSlope inverts them already.")
+    if not 1e-20 < abs(slope) < 1e12 or abs(intercept) > 1e20:
+        raise item.error(f"its RescaleSlope of {slope:g} and RescaleIntercept of {intercept:g} are unusable")
+    if np.count_nonzero(stored == (highest if slope > 0 else lowest)) > _SATURATED_SHARE * stored.size:
+        warn(
+            f"{item.path.name} has many pixels at the end of its range. If it is saturated, the dose is low."
+        )
+    return (stored * slope + intercept).astype(np.float32), (slope, intercept)
+
+
+def _acquisition(item: Item) -> Acquisition:
+    exposures = item.items("ExposureSequence")
+
+    def first(keyword: str) -> float | None:
+        values = (place.number_or_none(keyword) for place in (item, *exposures))
+        return next((value for value in values if value is not None), None)
+
+    in_mu = item.text("PrimaryDosimeterUnit").upper() in ("MU", "")
+    mu = sum(exposure.number("MetersetExposure", 0) for exposure in exposures)
+    jaws, kilovolts = {_jaws(exposure) for exposure in exposures}, first("KVP") or 0
+    plans = item.items("ReferencedRTPlanSequence")
+    numbered = [place for place in (item, *plans) if place.has("ReferencedBeamNumber")]
+    return Acquisition(
+        item.path,
+        first("GantryAngle"),
+        first("BeamLimitingDeviceAngle"),
+        first("PatientSupportAngle"),
+        jaws.pop() if len(jaws) == 1 else None,
+        mu if in_mu and mu > 0 else None,
+        kilovolts / 1000 if kilovolts >= 1000 else None,
+        plans[0].text("ReferencedSOPInstanceUID") if plans else "",
+        numbered[0].integer("ReferencedBeamNumber") if numbered else None,
+        item.text("PatientID"),
+    )
+
+
+def _jaws(exposure: Item) -> Jaws | None:
+    sides = {}
+    for device in exposure.items("BeamLimitingDeviceSequence"):
+        kind = device.text("RTBeamLimitingDeviceType").upper().removeprefix("ASYM")
+        positions_mm = device.numbers_or_none("LeafJawPositions", 2) if kind in ("X", "Y") else None
+        if (
+            positions_mm is not None
+            and -MAX_JAW_CM <= positions_mm[0] / 10 < positions_mm[1] / 10 <= MAX_JAW_CM
+        ):
+            sides[kind] = (positions_mm / 10).round(4).tolist()
+    return Jaws(*sides["X"], *sides["Y"]) if len(sides) == 2 else None
