@@ -1,0 +1,60 @@
+"""The two matrices that all of a beam's contexts are cut from. Each is traced once."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tps_cli.beamlets.job import BeamletBeam, Job
+from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.patient import Patient
+from tps_cli.core.plane import Jaws, Plane
+from tps_cli.engines.cpu.tracing import trace
+from tps_cli.engines.layout import lay_out
+from tps_cli.engines.matrix import Lattice, Matrix
+from tps_cli.fluence.head import open_field
+
+
+def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, Matrix]:
+    """The window, which reaches `margin_cm` beyond the beamlets, and the outer matrix.
+
+    Both are those of a broad beam round the beamlets, unless the window's rays are to be aligned with them.
+    """
+    options, edges_cm = job.options, beam.edges_cm
+    x1, x2, y1, y2 = edges_cm[:, 0].min(), edges_cm[:, 1].max(), edges_cm[:, 2].min(), edges_cm[:, 3].max()
+    broad = open_field(Jaws(x1, x2, y1, y2), 1, job.model, job.settings.algorithm)
+    layout = lay_out(job.patient, beam.geometry, broad.sharp, job.settings)
+    pitch_cm, shift_cm = layout.fine_pitch_cm, np.zeros(2)
+    if options.aligned:
+        pitch_cm = options.beamlet_cm / math.ceil(options.beamlet_cm / job.settings.spacing_across_cm - 1e-6)
+        shift_cm = edges_cm[0, [1, 3]] + pitch_cm / 2  # the jaws may cut a first beamlet's other edges
+    (dx, dy), room_cm = shift_cm.tolist(), margin_cm + 2 * pitch_cm
+    rays = Plane.covering(
+        x1 - dx - room_cm, x2 - dx + room_cm, y1 - dy - room_cm, y2 - dy + room_cm, pitch_cm
+    )
+    window = replace(
+        layout.outer, rays=replace(rays, origin_cm=(rays.origin_cm[0] + dx, rays.origin_cm[1] + dy))
+    )
+    count = options.supersample or 1
+    return supersampled(job.patient, beam.geometry, window, count), trace(
+        job.patient, beam.geometry, layout.outer
+    )
+
+
+def supersampled(patient: Patient, geometry: BeamGeometry, lattice: Lattice, count: int) -> Matrix:
+    """Cell means from `count` x `count` rays. Along each ray the tracing is exact already.
+
+    The depth, which sets the terma and its hardening, is weighted by mass: air releases nothing.
+    """
+    matrix, rays = trace(patient, geometry, lattice), lattice.rays
+    if count == 1:
+        return matrix
+    mass, moment = np.zeros_like(matrix.density), np.zeros_like(matrix.density)
+    offsets_cm = rays.pixel_cm[0] * ((np.arange(count) + 0.5) / count - 0.5)
+    for x_cm in rays.origin_cm[0] + offsets_cm:
+        for y_cm in rays.origin_cm[1] + offsets_cm:
+            part = trace(patient, geometry, replace(lattice, rays=replace(rays, origin_cm=(x_cm, y_cm))))
+            mass += part.density
+            moment += part.density * part.depth_cm
+    depth_cm = np.divide(moment, mass, out=matrix.depth_cm, where=mass > 1e-4)
+    return Matrix(lattice, mass / np.float32(count**2), depth_cm, matrix.inside)

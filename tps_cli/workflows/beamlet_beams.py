@@ -1,0 +1,223 @@
+"""From what a user names to a patient with its ROIs, a beam model, and beams with their beamlets."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.beamlets.apertures import Target, field_beamlets, target_beamlets
+from tps_cli.beamlets.directions import CutEnd, cut_ends, enters_through, four_pi_angles
+from tps_cli.beamlets.job import MAX_BEAMS, BeamletBeam
+from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.geometry import BeamGeometry, PatientPosition
+from tps_cli.core.grid import Grid, Triple
+from tps_cli.core.machine import Machine
+from tps_cli.core.notices import track, warn
+from tps_cli.core.patient import Patient
+from tps_cli.core.plan import Beam
+from tps_cli.core.plane import Jaws
+from tps_cli.core.settings import Settings
+from tps_cli.fluence.delivery import segments
+from tps_cli.formats.beamlet_tables import read_angles
+from tps_cli.formats.dicom.matching import Choice
+from tps_cli.physics.model import BeamModel
+from tps_cli.physics.phantom import phantom_geometry
+from tps_cli.workflows.case import CaseChoice
+from tps_cli.workflows.choices import BeamChoice, beam_files, load_model
+from tps_cli.workflows.fields import Phantom
+from tps_cli.workflows.plan_scene import Scene
+from tps_cli.workflows.plan_units import plan_units
+
+
+@dataclass(frozen=True, eq=False)
+class BeamSet:
+    """An aperture, which is a `field` or a `target`, and directions: `angles`, `four_pi`, or else the plan's.
+
+    On a phantom without any of those, there is one beam at angles of 0.
+    """
+
+    field: Jaws | None = None
+    target: str | None = None  # an ROI
+    margin_cm: float = 0.0
+    angles: Path | Sequence[Sequence[float]] | None = (
+        None  # a CSV file, or [beam, (gantry, couch, collimator)]
+    )
+    four_pi: int | None = None
+    plan: Choice = None
+    numbers: Sequence[int] = ()  # of the plan's beams; by default all
+    isocentre_cm: Triple | None = None  # by default the plan's, the target's centre, or that of `ssd_cm`
+    ssd_cm: float = 100.0
+
+    def __post_init__(self) -> None:
+        if (self.field is None) == (self.target is None):
+            raise InputError("the beamlets need one aperture", "Give either --field 10x10 or --target ROI.")
+        if (self.angles is not None) + (self.four_pi is not None) + bool(self.numbers) > 1:
+            raise InputError("the beams are given in two ways", "Give angles, --four-pi, or a plan's --beam.")
+        require_range("the SSD", self.ssd_cm, 30, 500, "cm")
+        for value in self.isocentre_cm or ():
+            require_range("a coordinate of the isocentre", value, -1000, 1000, "cm")
+
+    @property
+    def has_directions(self) -> bool:
+        return self.angles is not None or self.four_pi is not None
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelPhantom:
+    """A phantom made in Python, head first and supine, with masks [z, y, x] on its own grid."""
+
+    patient: Patient
+    rois: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        patient = self.patient
+        if any(
+            np.shape(a) != patient.grid.shape for a in (patient.density, patient.body, *self.rois.values())
+        ):
+            raise InputError(
+                "a density or a mask does not fit the grid", f"Its shape is {patient.grid.shape}."
+            )
+        if not 0 <= patient.density.min() <= patient.density.max() < np.inf:
+            raise InputError("a density is negative or not finite", "Give it relative to water.")
+
+    def mask(self, name: str, grid: Grid) -> np.ndarray:
+        return replace(self.patient, body=np.asarray(self.rois[name], bool)).body_on(grid)
+
+
+class Setup:
+    """The patient and the machine of one run."""
+
+    def __init__(
+        self, subject: Phantom | CaseChoice | VoxelPhantom, beams: BeamSet, choice: BeamChoice | BeamModel
+    ) -> None:
+        self._beams, self.scene = beams, None if isinstance(subject, VoxelPhantom) else _scene(subject, beams)
+        scene, case = self.scene, self.scene and self.scene.case
+        self.inputs = [
+            *(scene.files if scene else ()),
+            *([beams.angles] if isinstance(beams.angles, Path) else ()),
+        ]
+        self._planned: Sequence[Beam] = ()
+        if scene and not beams.has_directions and (case or scene.plan or beams.numbers):
+            if scene.plan is None:
+                raise InputError(
+                    "there is no plan to take the beams from", "Give --beams FILE.csv, --four-pi N or --plan."
+                )
+            self._planned = scene.beams(beams.numbers)
+        self._choose_model(choice)
+
+        self.rois: dict[str, Callable[[Grid], np.ndarray]] = {}
+        if isinstance(subject, VoxelPhantom):
+            self.patient = subject.patient
+            self.rois = {name: partial(subject.mask, name) for name in subject.rois}
+        elif scene:
+            self.patient = scene.anatomy(self._planned[0].bolus_rois if self._planned else ()).patient
+        for roi in case.structures.rois if case and case.structures else ():
+            if not roi.is_empty:
+                self.rois[f"{roi.name} ({roi.number})" if roi.name in self.rois else roi.name] = roi.mask
+
+    def _choose_model(self, choice: BeamChoice | BeamModel) -> None:
+        if len({(beam.machine, beam.energy, beam.bolus_rois) for beam in self._planned}) > 1:
+            cause = "the plan's beams differ in machine, energy or bolus"
+            raise InputError(cause, "Make a file for each kind, choosing its beams with --beam.")
+        self._machine = Machine()
+        if isinstance(choice, BeamModel):
+            self.model, self.model_name = choice, f"a {choice.energy} model"
+            return
+        if self._planned:
+            unit = plan_units(self._planned, choice)[self._planned[0].number]
+            folder, self.model, self._machine = unit.folder, unit.model, unit.machine
+        else:
+            folder = choice.folder()
+            self.model = load_model(folder)
+        self.model_name = folder.name
+        self.inputs += beam_files(folder)
+
+    def beamlet_beams(self, beamlet_cm: float, settings: Settings) -> tuple[list[BeamletBeam], int]:
+        """The beams, and how many of `four_pi` were left out because they enter through a cut end."""
+        wanted, ends, target = self._beams, self._cut_ends(), self._target()
+        beams, through_ends = [], 0
+        for geometry in track(self._geometries(target, settings), "Finding the beamlets"):
+            if target:
+                beam = target_beamlets(geometry, target, beamlet_cm)
+            elif wanted.field:
+                beam = field_beamlets(geometry, wanted.field, beamlet_cm)
+            cut = enters_through(beam, ends, self.patient)
+            through_ends += cut
+            if not (cut and wanted.four_pi):
+                beams.append(beam)
+        if not beams:
+            raise InputError(
+                "every direction enters through a cut end of the patient", "Use more directions."
+            )
+        if through_ends and not wanted.four_pi:
+            warn(f"{through_ends} beams enter through a cut end of the patient, so their dose is too high.")
+        return beams, through_ends if wanted.four_pi else 0
+
+    def _cut_ends(self) -> list[CutEnd]:
+        if not (self.scene and self.scene.case):
+            return []
+        ct = self.scene.case.ct
+        z_cm = ct.slices_cm if ct else None
+        return cut_ends(self.patient, None if z_cm is None else (z_cm[0], z_cm[-1]))
+
+    def _target(self) -> Target | None:
+        if (name := self._beams.target) is None:
+            return None
+        grid, case = self.patient.grid, self.scene and self.scene.case
+        if case and case.structures:
+            mask = case.structures.find(name).mask(grid)
+        elif name in self.rois:
+            mask = self.rois[name](grid)
+        else:
+            remedy = (
+                f"Choose among {', '.join(self.rois)}."
+                if self.rois
+                else "Name a case with an RTSTRUCT, or give --field."
+            )
+            raise InputError(f"there is no ROI {name!r}", remedy)
+        return Target.of(grid, mask, self._beams.margin_cm)
+
+    def _geometries(self, target: Target | None, settings: Settings) -> list[BeamGeometry]:
+        wanted, sad_cm = self._beams, self.model.sad_cm
+        isocentre_cm = wanted.isocentre_cm
+        if self._planned:
+            machine, step_deg = replace(self._machine, sad_cm=sad_cm), settings.rotation_increment_deg
+            found = (
+                part.geometry for beam in self._planned for part in segments(beam, machine, step_deg, 1.0)
+            )
+            return list(dict.fromkeys(replace(g, isocentre_cm=isocentre_cm or g.isocentre_cm) for g in found))
+        isocentre_cm = isocentre_cm or (target.centre_cm if target else None)
+        if isocentre_cm is None and self.scene and self.scene.case:
+            raise InputError("a field on a patient needs an isocentre", "Give --isocentre-mm, or a --target.")
+        isocentre_cm = isocentre_cm or phantom_geometry(wanted.ssd_cm, sad_cm).isocentre_cm
+        position = self.scene.position if self.scene else PatientPosition.HFS
+        return [
+            BeamGeometry(isocentre_cm, gantry, collimator, couch, sad_cm, position)
+            for gantry, couch, collimator in _angles_deg(wanted).tolist()
+        ]
+
+
+def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> Scene:
+    """Beams of the user's own need no plan, so a choice between several need not be made."""
+    if isinstance(subject, Phantom) and beams.has_directions and beams.plan is not None:
+        raise InputError("the beams are given in two ways", "Give angles, --four-pi, or --plan.")
+    try:
+        return Scene(subject, beams.plan)
+    except InputError:
+        if isinstance(subject, Phantom) or not beams.has_directions or beams.plan or subject.plan:
+            raise
+        return Scene(subject, "none")
+
+
+def _angles_deg(beams: BeamSet) -> np.ndarray:
+    if beams.four_pi is not None:
+        return four_pi_angles(beams.four_pi)
+    if isinstance(beams.angles, Path):
+        return read_angles(beams.angles)
+    angles = np.array([(0, 0, 0)] if beams.angles is None else beams.angles, float)
+    if angles.shape[1:] != (3,) or not 0 < len(angles) <= MAX_BEAMS or not (np.abs(angles) <= 360).all():
+        remedy = f"Give 1 to {MAX_BEAMS:,} beams, each with gantry, couch and collimator from -360 to 360."
+        raise InputError("the beams' angles are impossible", remedy)
+    return angles
