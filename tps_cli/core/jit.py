@@ -5,7 +5,7 @@ import inspect
 import logging
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -20,24 +20,32 @@ from tps_cli.core.timing import pauses
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering and fused multiply-add let loops vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so `core.threads` can spread it."""
+    return cast(F, cached(partial(numba.njit, **OPTIONS), function))
+
+
+def cached(
+    compiler: Callable[..., Any], function: Callable[..., Any], source: Callable[..., Any] | None = None
+) -> Any:
+    """`compiler(cache=...)(function)`, kept for as long as the code that `source` reaches stays the same."""
     root = _cache_root()
     if root is None:
-        return cast(F, numba.njit(**_OPTIONS)(function))
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _source_digest(function))
+        return compiler(cache=False)(function)
+    folder = root / _source_digest(function, source or function)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return compiler(cache=True)(function)
     finally:
         numba.config.CACHE_DIR = previous
 
 
 def inline(function: F) -> F:
-    """Compile a small function into the kernels that call it."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """Compile a small function into the kernels that call it, on the CPU or on a GPU."""
+    return cast(F, numba.njit(forceinline=True, **OPTIONS)(function))
 
 
 @cache
@@ -46,9 +54,9 @@ def _cache_root() -> Path | None:
     return Path(chosen) if chosen and is_writable(Path(chosen)) else cache_folder("compiled")
 
 
-def _source_digest(function: Callable[..., Any]) -> str:
-    """A hash of every file whose code can end up in `function`. Numba itself watches only the first."""
-    files, pending = {__file__}, [function]
+def _source_digest(*functions: Callable[..., Any]) -> str:
+    """A hash of every file whose code can end up in `functions`. Numba itself watches only the first."""
+    files, pending = {__file__}, list(functions)
     while pending:
         current = pending.pop()
         if (file := inspect.getfile(current)) not in files:
@@ -57,7 +65,8 @@ def _source_digest(function: Callable[..., Any]) -> str:
             ours = [name for name in names if isinstance(name, ModuleType) and "tps_cli" in name.__name__]
             names += [name for module in ours for name in vars(module).values()]
             pending += [name.py_func for name in names if is_jitted(name)]
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files))).hexdigest()[:12]
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files))).hexdigest()[:12]
+    return f"{digest}-checked" if numba.config.BOUNDSCHECK else digest
 
 
 class _PauseClock(event.Listener):

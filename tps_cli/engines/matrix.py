@@ -11,6 +11,7 @@ import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.grid import Grid
 from tps_cli.core.plane import Plane
 
 MAX_NODES = 200_000_000
@@ -52,6 +53,11 @@ class Lattice:
         (x, y), pitch = np.divide(self.rays.origin_cm, self.sad_cm), self.rays.pixel_cm[0] / self.sad_cm
         return np.array([[x, pitch], [y, pitch], [self.first_cm, self.step_cm]])
 
+    def merged(self, count: int) -> "Lattice":
+        """With one plane in the middle of every `count`."""
+        first_cm = self.distances_cm[:count].mean()
+        return replace(self, first_cm=first_cm, step_cm=self.step_cm * count, planes=self.planes // count)
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
@@ -74,6 +80,20 @@ class MatrixDose:
     geometry: BeamGeometry
     lattices: tuple[Lattice, ...]
     nodes: tuple[np.ndarray, ...]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The frames inverted: (factor, offset, count) for the first lattice's x and y, the last's, and w."""
+        first, last = (
+            np.column_stack([1 / frame[:, 1], -frame[:, 0] / frame[:, 1], shape[::-1]])
+            for frame, shape in ((self.lattices[n].frame, self.lattices[n].shape) for n in (0, -1))
+        )
+        return np.vstack([first[:2], last]).astype(np.float32)
+
+    def voxel_frame(self, grid: Grid) -> np.ndarray:
+        """In the beam frame: the step per voxel along x, y and z, and the first voxel."""
+        per_voxel = self.geometry.axes * grid.spacing_cm
+        return np.vstack([per_voxel.T, self.geometry.to_beam(np.array(grid.origin_cm))]).astype(np.float32)
 
 
 def seen_from_source(bounds_cm: tuple[np.ndarray, np.ndarray], geometry: BeamGeometry) -> np.ndarray:

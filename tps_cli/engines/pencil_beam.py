@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from tps_cli.core.settings import Settings
+from tps_cli.engines.backend import backend_of
 from tps_cli.engines.build_up import pencil_tables
-from tps_cli.engines.cpu.pencils import convolve
 from tps_cli.engines.matrix import Lattice, Matrix
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM
@@ -17,11 +17,13 @@ _NARROW = PENCIL_SIGMAS_CM < 1.0  # too narrow for the outer lattice
 def near_dose(
     matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings, *, rough: bool
 ) -> np.ndarray:
-    return convolve(matrix, fluence, *_terms(matrix.lattice, model, _NARROW), open_sides=True)
+    terms = _terms(matrix.lattice, model, _NARROW)
+    return backend_of(settings.device).convolve(matrix, fluence, *terms, open_sides=True)
 
 
 def far_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings) -> np.ndarray:
-    return convolve(matrix, fluence, *_terms(matrix.lattice, model, ~_NARROW), open_sides=False)
+    terms = _terms(matrix.lattice, model, ~_NARROW)
+    return backend_of(settings.device).convolve(matrix, fluence, *terms, open_sides=False)
 
 
 def _terms(lattice: Lattice, model: BeamModel, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

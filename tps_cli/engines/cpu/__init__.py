@@ -1,1 +1,37 @@
-"""The engines' kernels for the CPU, each behind a wrapper that allocates and spreads the work."""
+"""`engines.backend.Backend` on the CPU: kernels behind wrappers that allocate and spread the work."""
+
+import numpy as np
+
+from tps_cli.engines.cpu.nodes import finish, release, steepest_steps
+from tps_cli.engines.cpu.pencils import convolve
+from tps_cli.engines.cpu.planes import add_maps, filled_planes, interpolate_planes, merge_planes
+from tps_cli.engines.cpu.recursion import recurse
+from tps_cli.engines.cpu.sampling import add_to_grid, sample_points
+from tps_cli.engines.cpu.stepping import step
+from tps_cli.engines.cpu.tracing import trace
+
+__all__ = [
+    "add_maps",
+    "add_to_grid",
+    "convolve",
+    "filled_planes",
+    "finish",
+    "interpolate_planes",
+    "keep",
+    "merge_planes",
+    "recurse",
+    "release",
+    "sample_points",
+    "steepest_steps",
+    "step",
+    "to_host",
+    "trace",
+]
+
+
+def keep(values: np.ndarray) -> np.ndarray:
+    return values
+
+
+def to_host(values: np.ndarray) -> np.ndarray:
+    return values

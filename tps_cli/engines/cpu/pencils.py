@@ -5,19 +5,13 @@ from numpy import float32, uint64
 
 from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.formulas import ROWS_PER_CM, locate, mix
+from tps_cli.engines.formulas import ROWS_PER_CM, locate, mix, tap_counts
 from tps_cli.engines.matrix import Matrix
-
-_NEGLIGIBLE = 2e-5
 
 
 def convolve(
     matrix: Matrix, fluence: np.ndarray, pencil_gy: np.ndarray, taps: np.ndarray, *, open_sides: bool
 ) -> np.ndarray:
-    """The dose of terms with weights [term, depth] and `taps` [plane, term, nodes from the centre].
-
-    With `open_sides`, what lies beyond the lattice is taken to be like what lies just within.
-    """
     dose = np.empty_like(matrix.depth_cm)
     tables = np.ascontiguousarray(pencil_gy, float32), np.ascontiguousarray(taps, float32)
     for_ranges(_convolve_planes, matrix.lattice.planes, matrix.depth_cm, fluence, *tables, open_sides, dose)
@@ -30,7 +24,7 @@ def _blur_rows(
 ) -> None:
     """Convolve a flat array of rows, each `width` long, across its rows."""
     rows, reach = source.size // width, 1
-    while reach < min(taps.size, rows) and taps[reach] > _NEGLIGIBLE:
+    while reach < min(taps.size, rows) and tap_counts(taps[reach]):
         reach += 1
     for n in range(source.size):
         target[n] = taps[0] * source[n]

@@ -6,29 +6,26 @@ from numpy import float32, uint64
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.engines.cone_lines import ACROSS_X, ACROSS_Y, ALONG, Sweep
-from tps_cli.engines.formulas import ONE, decay
+from tps_cli.engines.formulas import cross_cell, guarded
 from tps_cli.engines.matrix import Lattice
 
 _SIDEWAYS_ORDER = {ACROSS_Y: (1, 0, 2), ACROSS_X: (2, 0, 1)}
-_AIR, _OPAQUE = float32(0.05), float32(1e4)  # densities: one that sends nothing in, one that no line crosses
-_FLOOR = float32(1e-20)  # added to the terma, so that no line fades into slow denormal numbers
 _MAX_THREADS = 8  # each needs a dose of its own
 _CHUNK = 1024  # nodes whose coefficients stay in the first-level cache
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
-    """The dose on the lattice. Beyond its sides, the terma is taken to go on as it is there."""
     planes, rows, columns = terma.shape
-    guarded = np.empty((2, planes, rows + 2, columns + 2), float32)
-    _guard(terma, density, *guarded)
-    dose, turned = np.zeros_like(guarded[0]), np.empty_like(guarded).reshape(2, -1)
-    _sweep_slabs(guarded, [sweep for sweep in sweeps if sweep.axis == ALONG], dose)
+    ringed = np.empty((2, planes, rows + 2, columns + 2), float32)
+    _guard(terma, density, *ringed)
+    dose, turned = np.zeros_like(ringed[0]), np.empty_like(ringed).reshape(2, -1)
+    _sweep_slabs(ringed, [sweep for sweep in sweeps if sweep.axis == ALONG], dose)
 
-    guarded[1] *= (lattice.distances_cm / lattice.first_cm).astype(float32)[:, None, None]  # paths widen
+    ringed[1] *= (lattice.distances_cm / lattice.first_cm).astype(float32)[:, None, None]  # paths widen
     for axis, order in _SIDEWAYS_ORDER.items():
         if crossing := [sweep for sweep in sweeps if sweep.axis == axis]:
             slabs = turned.reshape(2, *(dose.shape[old] for old in order))
-            np.copyto(slabs, guarded.transpose(0, *(old + 1 for old in order)))
+            np.copyto(slabs, ringed.transpose(0, *(old + 1 for old in order)))
             sideways = np.zeros_like(slabs[0])
             _sweep_slabs(slabs, crossing, sideways)
             dose += sideways.transpose(np.argsort(order))
@@ -62,18 +59,18 @@ def _sweep_slabs(slabs: np.ndarray, sweeps: list[Sweep], dose: np.ndarray) -> No
 
 @kernel
 def _guard(terma: np.ndarray, density: np.ndarray, new_terma: np.ndarray, new_density: np.ndarray) -> None:
-    """Copy inside a ring of opaque nodes. A line that meets one starts anew, in equilibrium with the side."""
+    """Copy inside the ring of `formulas.guarded`."""
     planes, rows, columns = terma.shape
     for k in range(planes):
         for j in range(rows + 2):
             row = min(max(j - 1, 0), rows - 1)
             for i in range(columns):
-                new_terma[k, j, i + 1] = terma[k, row, i] + _FLOOR
-                new_density[k, j, i + 1] = density[k, row, i]
+                node = guarded(terma[k, row, i], density[k, row, i], False)
+                new_terma[k, j, i + 1], new_density[k, j, i + 1] = node
             for i in range(0, columns + 2, columns + 1 if row == j - 1 else 1):
                 column = min(max(i - 1, 0), columns - 1)
-                new_terma[k, j, i] = terma[k, row, column] * float32(density[k, row, column] > _AIR) + _FLOOR
-                new_density[k, j, i] = _OPAQUE
+                node = guarded(terma[k, row, column], density[k, row, column], True)
+                new_terma[k, j, i], new_density[k, j, i] = node
 
 
 @kernel
@@ -113,10 +110,9 @@ def _sweep(
             for start in range(0, nodes, _CHUNK):
                 count, base = uint64(min(_CHUNK, nodes - start)), uint64(start)
                 for n in range(count):
-                    remaining, mean = decay(rate * density[slab, base + n])
-                    released = terma[slab, base + n]
-                    kept[n], gained[n], absorbed[n] = remaining, (ONE - remaining) * released, mean
-                    dose[slab, base + n] += local * (ONE - mean) * released
+                    crossing = cross_cell(rate * density[slab, base + n], terma[slab, base + n])
+                    kept[n], gained[n], absorbed[n], own = crossing
+                    dose[slab, base + n] += local * own
                 for cone in range(first, stop, 2):
                     one = uint64((cone - first) * length + span - offsets[cone, step] + start)
                     two = uint64((cone - first + 1) * length + span - offsets[cone + 1, step] + start)

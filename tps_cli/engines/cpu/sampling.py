@@ -8,7 +8,7 @@ from numpy import float32, uint32, uint64
 from tps_cli.core.grid import Grid
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.formulas import ONE, eight_corners
+from tps_cli.engines.formulas import eight_corners, place, read_scales
 from tps_cli.engines.matrix import MatrixDose
 
 _NOWHERE = uint32(2**32 - 1)
@@ -22,12 +22,7 @@ def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
 
 
 def add_to_grid(doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total: np.ndarray) -> None:
-    """Add the doses, in order, to the voxels of `total` that lie in `body`."""
-    beams = []
-    for dose in doses:
-        corner = dose.geometry.to_beam(np.array(grid.origin_cm))
-        per_voxel = dose.geometry.axes * grid.spacing_cm
-        beams.append((np.vstack([per_voxel.T, corner]).astype(float32), *_packed(dose)))
+    beams = [(dose.voxel_frame(grid), *_packed(dose)) for dose in doses]
 
     def add_slices(first: int, stop: int) -> None:
         for beam in beams:
@@ -37,11 +32,7 @@ def add_to_grid(doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total
 
 
 def _packed(dose: MatrixDose) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes in one flat array, and their frames inverted: [matrix, axis, (scale, offset, count)]."""
-    frames = np.array([lattice.frame for lattice in dose.lattices])
-    counts = [lattice.shape[::-1] for lattice in dose.lattices]
-    to_index = np.stack([1 / frames[..., 1], -frames[..., 0] / frames[..., 1], counts], axis=-1)
-    return np.concatenate([nodes.ravel() for nodes in dose.nodes]), to_index[[0, -1]].astype(float32)
+    return np.concatenate([nodes.ravel() for nodes in dose.nodes]), dose.scales
 
 
 @kernel
@@ -55,16 +46,12 @@ def _add_row(
     total: np.ndarray,
 ) -> None:
     """Add the dose at points in the beam frame. The first loop, which finds their cells, vectorises."""
-    (ux, u0, columns), (vy, v0, rows), (wz, w0, planes) = to_index[0, 0], to_index[0, 1], to_index[0, 2]
-    (outer_ux, outer_u0, outer_columns), (outer_vy, outer_v0, outer_rows) = to_index[1, 0], to_index[1, 1]
+    scales = read_scales(to_index)
+    columns, rows, outer_columns, outer_rows, planes = to_index[:, 2]
     outer_start = uint32(nodes.size - int(planes) * int(outer_rows) * int(outer_columns))
     for n in range(total.size):
-        u, v, z = x[n] / w[n], y[n] / w[n], w[n] * wz + w0
-        i, j = u * ux + u0, v * vy + v0
-        fine = (i >= 0) & (i < columns - ONE) & (j >= 0) & (j < rows - ONE)
-        i, j = (i, j) if fine else (u * outer_ux + outer_u0, v * outer_vy + outer_v0)
+        held, fine, z, j, i = place(x[n], y[n], w[n], scales)
         width, height = (columns, rows) if fine else (outer_columns, outer_rows)
-        held = (i >= 0) & (i < width - ONE) & (j >= 0) & (j < height - ONE) & (z >= 0) & (z < planes - ONE)
         i0, j0, k0 = np.floor(i), np.floor(j), np.floor(z)
         cell = uint32(
             np.int32(k0 * height + j0) * np.int32(width) + np.int32(i0) + (0 if fine else outer_start)
@@ -101,7 +88,6 @@ def _add_slices(
     body: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """`to_beam` holds the beam frame's step per voxel along x, y and z, and the first voxel."""
     _, rows, columns = total.shape
     points, cells = np.empty((3, rows * columns), float32), np.empty((2, rows * columns), uint32)
     for k in range(first, stop):
