@@ -28,6 +28,24 @@ def hottest_cm(volume: Volume) -> np.ndarray:
     return volume.grid.origin_cm + index * volume.grid.spacing_cm
 
 
+def peak_width_cm(volume: Volume) -> float | None:
+    """The least full width at half maximum, along the axes through the highest value; None with no peak.
+
+    An axis counts where the values fall that far on both sides without ending in 0, as at a body's skin.
+    """
+    values = volume.values
+    k, j, i = np.unravel_index(values.argmax(), values.shape)
+    if (half := values[k, j, i] / 2) <= 0:
+        return None
+    widths_cm = [np.inf]
+    lines = values[k, j], values[k, :, i], values[:, j, i]
+    for line, peak, spacing_cm in zip(lines, (i, j, k), volume.grid.spacing_cm, strict=True):
+        falls = [(side, int(np.argmax(side < half))) for side in (line[peak:], line[peak::-1])]
+        if all(n and side[n] > 0 for side, n in falls):
+            widths_cm.append(spacing_cm * sum(n - (half - s[n]) / (s[n - 1] - s[n]) for s, n in falls))
+    return float(min(widths_cm))
+
+
 def values_at(volume: Volume, points_cm: np.ndarray) -> np.ndarray:
     """The values at points [n, (x, y, z)]."""
     return _at_indices(as_float32(volume.values), volume.grid.indices(points_cm).reshape(-1, 3).copy())

@@ -1,5 +1,6 @@
 """The dose of several beams: each from the cache or from the engine, and their sum."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -12,8 +13,9 @@ import numpy as np
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, listen_to_progress, report_progress, warn
 from tps_cli.core.plan import Beam
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import LIMITS, Settings
 from tps_cli.engines.summation import NO_POINTS, sum_dose
+from tps_cli.evaluation.sampling import peak_width_cm
 from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
 from tps_cli.workflows.case import Anatomy
 from tps_cli.workflows.choices import beam_files
@@ -21,6 +23,7 @@ from tps_cli.workflows.plan_deliveries import Irradiation
 from tps_cli.workflows.plan_scene import Boluses, Scene
 
 _PROGRESS = "Computing the dose"
+_RAYS_ACROSS_A_PEAK, _FINEST_CM = 5, LIMITS["spacing_across_cm"][0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +124,20 @@ def sum_beams(
         name, directions = part.unit.folder.name, len(part.exposures)
         results.append(BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached))
     assert total is not None
-    if not total.any():
-        warn("The dose is 0 on the whole grid: the beam or the grid misses the body.")
+    _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
     return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
+
+
+def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
+    width_cm = peak_width_cm(dose)
+    if width_cm is None:
+        warn("The dose is 0 on the whole grid: the beam or the grid misses the body.")
+    elif width_cm < _RAYS_ACROSS_A_PEAK * spacing_cm and spacing_cm > _FINEST_CM:
+        finer_cm = max(_FINEST_CM, math.floor(20 * width_cm / (1.5 * _RAYS_ACROSS_A_PEAK)) / 20)
+        warn(
+            f"The dose's peak is only {width_cm:.1f} cm wide, so a spacing of {spacing_cm:g} cm "
+            f"may flatten it by several per cent. Use --spacing {finer_cm:g}."
+        )
 
 
 @contextmanager

@@ -1,0 +1,188 @@
+"""Plan checks on real exports, the arc step and a large case: python -m benchmarks.plan_checks [PART...]"""
+
+import argparse
+import json
+import multiprocessing
+import shutil
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.case_reading import peak_memory, write_large_case
+from benchmarks.peer_runs import processor_name
+from benchmarks.reference_data import reference_path
+from tests.dicom import makers
+from tps_cli.core.energy import Energy
+from tps_cli.core.errors import InputError
+from tps_cli.core.notices import collect_warnings, listen_to_progress
+from tps_cli.core.threads import use_threads
+from tps_cli.evaluation.gamma import gamma_index
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.formats.beam_folder import BeamFolder
+from tps_cli.formats.dicom.dataset import open_dicom
+from tps_cli.formats.dicom.rtplan import read_plan
+from tps_cli.formats.model_file import hash_inputs, write_model
+from tps_cli.physics.model import BeamModel
+from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
+from tps_cli.workflows.case import CaseChoice
+from tps_cli.workflows.check_plan import check_plan
+from tps_cli.workflows.choices import BeamChoice, Calculation
+from tps_cli.workflows.compute_dose import compute_dose
+from tps_cli.workflows.fields import Phantom
+from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters
+from tps_cli.workflows.plan_deliveries import Planned
+
+FRESH = Calculation(cache=False, device="cpu")
+
+
+def elekta_beam(work: Path) -> BeamChoice:
+    choice = BeamChoice(work / "beams", "elekta-sl25", 6)
+    folder = work / "beams" / "elekta-sl25" / "X06"
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        for path in reference_path("third-party/beams/elekta-sl25/X06").iterdir():
+            shutil.copyfile(path, folder / path.name)
+        generate_beam_parameters(choice)
+    return choice
+
+
+def ideal_beams(work: Path, energies: set[Energy]) -> BeamChoice:
+    """Each with the published spectrum that is nearest in energy."""
+    for energy in energies:
+        folder = BeamFolder.named(work / "beams", "ideal", energy)
+        if not folder.model_file.exists():
+            spectrum = PUBLISHED_SPECTRA[
+                min(PUBLISHED_SPECTRA, key=lambda mv: abs(mv - energy.mv))
+            ].spectrum()
+            write_model(folder.model_file, BeamModel.ideal(spectrum, energy), hash_inputs(folder))
+    return BeamChoice(work / "beams", "ideal")
+
+
+def pinnacle_case(work: Path) -> CaseChoice:
+    """The export has no contours, so its body is the box that its description infers."""
+    source, folder = reference_path("third-party/dicom/pinnacle-open-fields"), work / "pinnacle"
+    box = json.loads((source / "about.json").read_text())["phantom_to_build"]
+    planes = np.arange(box["z_mm"][0] + 2.5, box["z_mm"][1], 5)
+    body = makers.roi("BODY", makers.prism(makers.rectangle(*box["x_mm"], *box["y_mm"]), planes), "EXTERNAL")
+    plan = open_dicom(source / "rtplan.dcm")
+    contours = makers.rtstruct(body, frame=plan.text("FrameOfReferenceUID"), PatientID=plan.text("PatientID"))
+    makers.save(contours, folder / "rtstruct.dcm")
+    for name in ("rtplan.dcm", "rtdose.dcm"):
+        shutil.copyfile(source / name, folder / name)
+    return CaseChoice(folder)
+
+
+def cases(work: Path) -> None:
+    brain, pinnacle = reference_path("third-party/dicom/raystation-brain"), pinnacle_case(work)
+    beam = elekta_beam(work)
+    print("case | algorithm | scale | 3%/2 mm | mean gamma | 2%/2 mm | CPU s")
+    for name, case in {
+        "Pinnacle": pinnacle,
+        "RayStation IMRT": CaseChoice(brain, "rtplan_imrt.dcm"),
+        "RayStation VMAT": CaseChoice(brain, "rtplan_vmat.dcm"),
+    }.items():
+        for algorithm in ("cc", "pb"):
+            calculation = replace(FRESH, algorithm=algorithm)
+            result = check_plan(case, beam=beam, calculation=calculation, rescale=True, rois=["BODY"])
+            found = result.comparison
+            strict = gamma_index(found.reference, found.evaluated, GammaCriteria(2), mask=found.gamma.counted)
+            print(
+                f"{name} | {algorithm} | {found.scale:.4f} | {found.gamma.pass_rate:.1f}"
+                f" | {found.gamma.mean:.3f} | {strict.pass_rate:.1f}"
+                f" | {result.timing.calculation_cpu_seconds:.1f}"
+            )
+
+
+def plans(work: Path) -> None:
+    print("plan | beams computed | refused | directions | CPU s")
+    for path in sorted(reference_path("third-party/dicom/plans").glob("*.dcm")):
+        beams = read_plan(path).beams
+        chosen = [beam for beam in beams if not beam.unsupported]
+        refused = "; ".join(f"{beam.number}: {beam.unsupported[0]}" for beam in beams if beam.unsupported)
+        try:
+            result = compute_dose(
+                Phantom(),
+                Planned([beam.number for beam in chosen]),
+                plan=path,
+                beam=ideal_beams(work, {beam.energy for beam in chosen}),
+                calculation=FRESH,
+            )
+        except InputError as error:
+            print(f"{path.stem} | 0 | {error.cause}")
+            continue
+        assert np.isfinite(result.dose.values).all() and result.dose.values.max() > 0
+        print(
+            f"{path.stem} | {len(result.beams)} | {refused} | {sum(beam.directions for beam in result.beams)}"
+            f" | {result.timing.calculation_cpu_seconds:.1f}",
+            *(warning for warning in result.warnings if "no dose" in warning),
+        )
+
+
+def arcs(work: Path) -> None:
+    """The default step, and coarser ones, against steps of half a degree."""
+    folder, beam = reference_path("third-party/dicom/plans"), replace(elekta_beam(work), energy=None)
+    conformal = [makers.point(0, 270, "CW", 0, 0, ASYMX=(-10, 10), ASYMY=(-10, 10)), makers.point(1, 90)]
+    criteria = GammaCriteria(0.5, 0.5, cutoff_percent=0)
+    print("arc | step | directions | passing 0.5%/0.5 mm | worst gamma | worst difference % | CPU s")
+    for name, path in {
+        "Eclipse VMAT, 2°": folder / "eclipse_millennium_vmat.dcm",
+        "RayStation VMAT": reference_path("third-party/dicom/raystation-brain/rtplan_vmat.dcm"),
+        "Monaco VMAT, uneven": folder / "monaco_agility_vmat.dcm",
+        "2x2 conformal arc": makers.save(makers.rtplan(makers.beam(1, conformal)), work / "arc.dcm"),
+    }.items():
+        converged = None
+        for step_deg in (0.5, None, 5, 10):
+            result = compute_dose(Phantom(), Planned([1], step_deg), plan=path, beam=beam, calculation=FRESH)
+            converged = converged or result.dose
+            gamma = gamma_index(converged, result.dose, criteria)
+            worst = 100 * np.abs(result.dose.values - converged.values).max() / converged.values.max()
+            print(
+                f"{name} | {step_deg or 'default'} | {result.beams[0].directions} | {gamma.pass_rate:.3f}"
+                f" | {gamma.maximum:.2f} | {worst:.2f} | {result.timing.calculation_cpu_seconds:.1f}"
+            )
+
+
+def _compute_large(folder: Path, beam: BeamChoice, threads: int) -> None:
+    shown = [time.monotonic()]
+    with (
+        collect_warnings(),
+        use_threads(threads),
+        listen_to_progress(lambda *_: shown.append(time.monotonic())),
+    ):
+        calculation = replace(FRESH, spacing_cm=0.25)
+        result = compute_dose(CaseChoice(folder), beam=beam, calculation=calculation, out=folder / "dose.dcm")
+    print(
+        f"{result.dose.grid.counts} voxels, {sum(beam.directions for beam in result.beams)} directions, "
+        f"{threads} threads: peak {peak_memory()}, {result.timing.calculation_seconds:.0f} s, "
+        f"{result.timing.calculation_cpu_seconds:.0f} CPU s, "
+        f"progress at most {np.diff(shown).max():.1f} s apart"
+    )
+
+
+def large(work: Path) -> None:
+    """In a fresh process. Memory grows with the threads, so eight are tried even on fewer cores."""
+    folder = work / "large" if (work / "large").exists() else write_large_case(work / "large")
+    for threads in (2, 8):
+        arguments = folder, elekta_beam(work), threads
+        process = multiprocessing.get_context("spawn").Process(target=_compute_large, args=arguments)
+        process.start()
+        process.join()
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (cases, plans, arcs, large)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"among {', '.join(parts)}; by default all")
+    parser.add_argument("--work", type=Path, help="a folder that keeps the models and cases between runs")
+    arguments = parser.parse_args()
+    print(processor_name())
+    with tempfile.TemporaryDirectory() as scratch, collect_warnings(), use_threads(1):
+        for name in arguments.parts or parts:
+            parts[name](arguments.work or Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
