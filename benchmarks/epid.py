@@ -126,7 +126,8 @@ def real(work, choice):
     for name, flood in panels.items():
         images = sorted(folder.glob(f"{name}*.dcm"))
         kernel = fit_epid_kernel(images, beam=choice, flood_corrected=flood, out=work / name).kernel
-        for image, field in zip(map(read_image, images), kernel.fields, strict=True):
+        for field in kernel.fields:
+            image = read_image(folder / field.image)
             x_mm, y_mm = 10 * (
                 half_widths_cm(to_fluence(image, kernel).fluence) - image.acquisition.jaws.size_cm
             )

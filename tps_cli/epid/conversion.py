@@ -9,7 +9,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import FluenceMap
 from tps_cli.core.settings import Algorithm
-from tps_cli.epid.defects import repaired, signal_level
+from tps_cli.epid.defects import repaired
 from tps_cli.epid.image import Acquisition, Pixels, PortalImage
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.physics.model import BeamModel
@@ -116,7 +116,7 @@ def _warn_of_another_panel(image: PortalImage, kernel: PanelKernel) -> None:
 def _warn_if_cut_off(image: PortalImage, fluence: Pixels) -> None:
     coarse = fluence.binned(_RIM_CM).values
     rim = max(edge.max() for edge in (coarse[0], coarse[-1], coarse[:, 0], coarse[:, -1]))
-    if rim > _CUT_OFF_SHARE * signal_level(fluence.values):
+    if rim > _CUT_OFF_SHARE * coarse.max():
         warn(
             f"{image.path.name}: the field reaches the panel's edge, and what missed the panel is missing "
             "from the dose. Move the panel closer; or, if the signal falls with dose, add --epid-invert."

@@ -10,14 +10,10 @@ _MAX_PASSES = 4  # a cluster is worn away from its rim
 _AT_ONCE = 100_000
 
 
-def signal_level(values: np.ndarray) -> float:
-    """The height of the field, whatever a few hot pixels read."""
-    return float(np.quantile(values[::3, ::3], 0.999))
-
-
 def repaired(values: np.ndarray, pixel_cm: float) -> tuple[np.ndarray, int]:
     """The image with each defect replaced by the median round it, and their number."""
-    margin = signal_level(values) * (0.1 if pixel_cm <= _FINE_PIXEL_CM else 1.0)
+    height = float(np.quantile(values[::3, ::3], 0.999))  # of the field, whatever a few hot pixels read
+    margin = height * (0.1 if pixel_cm <= _FINE_PIXEL_CM else 1.0)
     if margin <= 0:
         return values, 0
     values, count = values.copy(), 0

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import affine_transform
 
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
+from tps_cli.epid.resampling import resampled
 
-_BINNED_CM = 0.075  # at the isocentre: finer pixels are merged up to this size
+_BINNED_CM = 0.105  # at the isocentre: finer pixels are merged up to this size
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,8 @@ class Pixels:
         low, high = np.rint(corners.min(axis=0)), np.rint(corners.max(axis=0))
         (x_cm, y_cm), (columns, rows) = self.first_cm + low * pitch_cm, (high - low + 1).astype(int)
         plane = Plane((float(x_cm), float(y_cm)), (pitch_cm, pitch_cm), (int(columns), int(rows)))
-        to_index = np.linalg.inv(self.steps_cm.T) * pitch_cm
-        order = 1 if pitch_cm <= _BINNED_CM else 3  # linear interpolation would blur coarse pixels
-        values = affine_transform(
-            self.values, to_index[:, ::-1], to_index @ low, plane.shape, order=order, mode="grid-constant"
-        )
-        return FluenceMap(plane, values)
+        to_index = np.linalg.inv(self.steps_cm) * pitch_cm  # [x or y, (row, column)]
+        return FluenceMap(plane, resampled(self.values, low @ to_index, to_index[::-1], plane.shape))
 
 
 @dataclass(frozen=True, eq=False)

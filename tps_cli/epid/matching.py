@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from enum import StrEnum
+from functools import lru_cache
 from itertools import combinations
 from pathlib import Path
 
@@ -94,6 +95,7 @@ def rotates(beam: Beam) -> bool:
     return bool(np.ptp(path_deg(beam)[:, 0]) > 0.1)
 
 
+@lru_cache(maxsize=256)
 def path_deg(beam: Beam) -> np.ndarray:
     """[sample, (gantry, collimator, couch)], closely along all the way on which the beam is on."""
     angles_deg, on = beam.points.angles_deg, np.flatnonzero(np.diff(beam.points.weights) > 0)
@@ -105,11 +107,12 @@ def path_deg(beam: Beam) -> np.ndarray:
 def _claims(image: Acquisition, plan: Plan) -> tuple[list[int], Basis]:
     """The beams that the image may belong to."""
     number = image.beam_number
-    if number is not None and image.plan_uid == plan.uid:
+    known = any(beam.number == number for beam in plan.beams)
+    if number is not None and (image.plan_uid == plan.uid or (known and not image.plan_uid)):
         return [number], Basis.REFERENCE
     fitting = [beam.number for beam in plan.beams if image.gantry_deg is not None and _fits(image, beam)]
-    # A number from another plan, or from none, counts only where the angles bear it out.
-    if number is not None and (number in fitting or (not image.plan_uid and image.gantry_deg is None)):
+    # Another plan's number counts only where the angles bear it out.
+    if number is not None and number in fitting:
         return [number], Basis.REFERENCE
     return fitting, Basis.ANGLE
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from tps_cli.core.notices import collect_warnings
-from tps_cli.core.plane import MAX_JAW_CM, FluenceMap, Jaws
+from tps_cli.core.plane import MAX_JAW_CM, FluenceMap, Jaws, Plane
 from tps_cli.evaluation.gamma import PASSING_GAMMA, Gamma, gamma_of_maps
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 # One leaf is too small a share of a field to pull a pass rate down, so a patch that fails is a fault by
 # itself if it is this far off, this wide and this large.
 FAULT_PERCENT, FAULT_WIDTH_CM, FAULT_CM2 = 10.0, 0.2, 0.25
-_MAX_GAMMA = 3.0
+_MAX_GAMMA, _MARGIN_CM = 3.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,10 @@ def compare_fluence(planned: FluenceMap, measured: FluenceMap, criteria: GammaCr
     """Both lie on one plane. A point counts where either reaches the cutoff, with the worse of the gammas
     from plan to measurement and back: one way alone overlooks a narrow strip."""
     highest = float(planned.values.max())
-    counted = np.maximum(planned.values, measured.values) >= highest * criteria.cutoff_percent / 100
+    cutoff = highest * criteria.cutoff_percent / 100
+    plane = _plane_round(planned.plane, np.maximum(planned.values, measured.values) >= cutoff)
+    planned, measured = planned.on(plane), measured.on(plane)
+    counted = np.maximum(planned.values, measured.values) >= cutoff
     everywhere = replace(criteria, cutoff_percent=0, normalisation=highest, max_gamma=_MAX_GAMMA)
     with collect_warnings(isolated=True):
         there = gamma_of_maps(planned, measured, everywhere, mask=counted).values
@@ -50,6 +53,16 @@ def compare_fluence(planned: FluenceMap, measured: FluenceMap, criteria: GammaCr
     ratio = measured.values[counted].sum(dtype=float) / planned.values[counted].sum(dtype=float)
     percent = FluenceMap(planned.plane, 100 * (measured.values - planned.values) / highest)
     return FluenceComparison(planned, measured, gamma, float(ratio), _faults(percent, gamma))
+
+
+def _plane_round(plane: Plane, wanted: np.ndarray) -> Plane:
+    """The part of a plane that holds the wanted pixels, with a margin."""
+    spans = []
+    for axis, centres_cm in enumerate((plane.x_cm, plane.y_cm)):
+        low_cm, high_cm = centres_cm[wanted.any(axis=axis)][[0, -1]]
+        spans.append(centres_cm[(centres_cm >= low_cm - _MARGIN_CM) & (centres_cm <= high_cm + _MARGIN_CM)])
+    x_cm, y_cm = spans
+    return Plane((float(x_cm[0]), float(y_cm[0])), plane.pixel_cm, (x_cm.size, y_cm.size))
 
 
 def _faults(percent: FluenceMap, gamma: Gamma) -> tuple[Fault, ...]:

@@ -16,7 +16,7 @@ from tps_cli.reports import comparison_text, epid_text
 from tps_cli.reports.epid_text import FAULTS_SHOWN, ImagedBeam
 from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
 
-_MAPS_HEIGHT, _PROFILES_HEIGHT, _MARGIN_CM = 0.2, 0.145, 1.5
+_MAPS_HEIGHT, _PROFILES_HEIGHT = 0.2, 0.145
 
 
 def write_delivery_report(
@@ -37,6 +37,8 @@ def write_delivery_report(
             document.paragraph(
                 f"The dose alone: {comparison_text.verdict_line(comparison.gamma, comparison.scale)}."
             )
+            if warnings:
+                document.paragraph("Read the warnings at the end of this report.", FAIL_COLOUR)
         else:
             sections.add_verdict(document, comparison.gamma, scale=comparison.scale, warnings=warnings)
         document.table(("", ""), [*subject, ("Fluence", "measured with portal images in air")])
@@ -83,9 +85,6 @@ def _add_fluences(document: Document, beams: Sequence[ImagedBeam]) -> None:
 
 def _add_maps(document: Document, found: FluenceComparison) -> None:
     plane, highest = found.planned.plane, found.gamma.normalisation
-    counted = found.gamma.counted
-    used_cm = plane.x_cm[counted.any(axis=0)], plane.y_cm[counted.any(axis=1)]
-    limits_cm = [(used[0] - _MARGIN_CM, used[-1] + _MARGIN_CM) for used in used_cm]
     percent = 100 * (found.measured.values - found.planned.values) / highest
     fluence_style = {"cmap": "magma", "vmin": 0, "vmax": highest}
     maps: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
@@ -94,11 +93,12 @@ def _add_maps(document: Document, found: FluenceComparison) -> None:
         "Difference (%)": (percent, {"cmap": "RdBu_r", "vmin": -FAULT_PERCENT, "vmax": FAULT_PERCENT}),
         "Gamma": (found.gamma.values, sections.GAMMA_STYLE),
     }
-    panels = document.panels(_MAPS_HEIGHT, 1, 4, wspace=0.25, left=0.1)
+    panels = document.panels(_MAPS_HEIGHT, 1, 4, wspace=0.15, left=0.1)
     for column, (title, (values, style)) in enumerate(maps.items()):
         axes = document.page.add_subplot(panels[0, column])
         image = axes.imshow(values, origin="lower", extent=plane.bounds_cm, interpolation="nearest", **style)
-        axes.set(title=title, xlim=limits_cm[0], ylim=limits_cm[1])
+        axes.set_title(title)
+        axes.tick_params(labelleft=column == 0)
         document.page.colorbar(image, axes.inset_axes((0, -0.22, 1, 0.05)), location="bottom")
         for box in (fault.box_cm for fault in found.faults[: FAULTS_SHOWN if column else 0]):
             corner, size = (box.x1_cm - 0.3, box.y1_cm - 0.3), np.add(box.size_cm, 0.6)
@@ -109,7 +109,7 @@ def _add_maps(document: Document, found: FluenceComparison) -> None:
     for axis in (0, 1):
         axes = document.page.add_subplot(panels[0, axis])
         _draw_profiles(axes, found, axis, through_cm[1 - axis])
-        axes.set(xlim=limits_cm[axis], ylim=(0, None))
+        axes.set(ylim=(0, None))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, fontsize=7)
 
 

@@ -47,7 +47,8 @@ def write_kernel_report(
                 axes = document.page.add_subplot(panels[0, column])
                 _draw_profiles(axes, maps, jaws, axis)
                 top = 1.12 * float(maps[0].values.max())
-                axes.set(yscale=scale, ylim=(top / 1000, 1.5 * top) if scale == "log" else (0, top))
+                axes.set(yscale=scale, ylim=(top / 3000, 1.5 * top) if scale == "log" else (0, top))
+            axes.yaxis.set_major_formatter("{x:g}")  # the default is mathematics
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, fontsize=7)
         rows = [
             (
@@ -71,6 +72,7 @@ def _add_spread(document: Document, spread: Spread) -> None:
     right.semilogx(wavenumbers / (2 * np.pi), spread.transfer(wavenumbers**2), color="black")
     right.set(xlabel="Frequency on the panel (1/cm)", ylabel="Transfer")
     for axes in (left, right):
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.set_ylim(bottom=0)
         axes.grid()
 

@@ -68,7 +68,9 @@ def kernel_listings(kernel: PanelKernel) -> dict[str, Listing]:
     return {
         "EPID kernel": Listing(["", ""], summary),
         "Terms": Listing(["Range on the panel (cm)", "Weight"], terms),
-        "Deconvolved − computed (% of the centre; rms but for the centre)": Listing(headings, fields),
+        "Deconvolved − computed, in % of the centre (inside, edges and tails as rms)": Listing(
+            headings, fields
+        ),
     }
 
 

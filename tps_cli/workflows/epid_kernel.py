@@ -1,5 +1,6 @@
 """Fit a panel's kernel to images of open fields, and say what a kernel file holds."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -69,6 +70,7 @@ def fit_epid_kernel(
                 check_beam(image, model)
                 model.warn_if_extrapolating(jaws.size_cm)
                 opened.append(_open_image(image, jaws, image_mu))
+            opened.sort(key=lambda image: math.prod(image.jaws.size_cm))
             portals = [image.portal for image in opened]
             pixel_cm, unit = _one_panel(portals)
             flood_cm = (
