@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from tps_cli.commissioning.curves import (
     SmoothDepthDose,
@@ -132,10 +131,7 @@ def _compare_profile(
     computed = 100 * blurred[1:] / blurred[0]
 
     edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
-    errors = computed - profile.dose
-    if np.median(np.diff(position_cm)) < 0.15:  # in a dense scan, a lone wild reading is no finding
-        errors = median_filter(errors, 5, mode="mirror")
-    errors = np.abs(smoothed(position_cm, errors, position_cm, min(0.2 * edge_cm, 1.0)))
+    errors = np.abs(smoothed(position_cm, computed - profile.dose, position_cm, min(0.2 * edge_cm, 1.0)))
     edges_mm = 10 * np.abs(
         crossings_cm(position_cm, computed, level) - crossings_cm(position_cm, profile.dose, level)
     )

@@ -110,8 +110,19 @@ def fitted_profiles(measured: Measurements) -> list[Profile]:
         if not scan.position_cm[0] - 0.3 <= 0 <= scan.position_cm[-1] + 0.3:
             warn(f"Left out, off the axis: the {field_name(scan.field_cm)} profile at {scan.depth_cm:g} cm.")
         elif min(scan.field_cm) >= SMALLEST_SIDE_CM:
-            profiles.append(centre_profile(scan, measured.sad_cm))
+            profiles.append(centre_profile(_without_dropouts(scan), measured.sad_cm))
     return profiles
+
+
+def _without_dropouts(scan: Profile) -> Profile:
+    """Some tanks record exact zeros at a scan's ends, when the beam is already off."""
+    first, last = np.flatnonzero(scan.dose)[[0, -1]]
+    live = scan.dose > 0.02 * scan.dose.max()
+    kept = slice(first if live[first] else 0, last + 1 if live[last] else None)
+    if scan.dose[kept].size < scan.dose.size:
+        name = f"{field_name(scan.field_cm)} {scan.axis} profile at {scan.depth_cm:g} cm"
+        warn(f"The {name} drops abruptly to 0 at its end; those readings are left out.")
+    return replace(scan, position_cm=scan.position_cm[kept], dose=scan.dose[kept])
 
 
 def _in_air_table(in_air: InAirRatio | None) -> np.ndarray:

@@ -33,7 +33,7 @@ TYPICAL_HEAD = Head(
 _TYPICAL = np.array(
     [*TYPICAL_HEAD.source_sigma_cm**2, TYPICAL_HEAD.jaw_transmission, *TYPICAL_HEAD.extra_focal_weights, 0.2]
 )
-_PRIOR_SPREAD = np.array([0.03, 0.03, 0.003, 0.03, 0.03, 0.03, 0.1])
+_PRIOR_SPREAD = np.array([0.03, 0.03, 0.001, 0.03, 0.03, 0.03, 0.1])
 _HIGHEST = np.array([0.09, 0.09, 0.02, 0.2, 0.2, 0.2, 0.5])
 _SHARED = _TYPICAL.size  # the edge offsets follow these
 
@@ -49,7 +49,8 @@ class _Points:
     half_cm: np.ndarray  # [point, x or y]: half the field
     position_cm: np.ndarray  # [point, x or y]
     variance_cm2: np.ndarray  # [point, x or y, term]: of the pencil's Gaussians, the chamber and the matrix
-    weights: np.ndarray  # [point, term]: the pencil's, times the mean off-centre ratio that each one sees
+    weights: np.ndarray  # [point, term]: the pencil's
+    ratios: np.ndarray  # [point, term]: the mean off-centre ratio that each term sees
 
     @classmethod
     def at(
@@ -73,10 +74,11 @@ class _Points:
         across = gaussian_weights(within_cm[:, 0], plane.x_cm, 0.5, sigma_cm)
         along = gaussian_weights(within_cm[:, 1], plane.y_cm, 0.5, sigma_cm)
         seen = ((along @ ratio) * across).sum(axis=-1) / along.sum(axis=-1) / across.sum(axis=-1)
-        weights = seen.T * model.pencil_gy[:, round(scan.depth_cm / DEPTH_STEP_CM)]
-        return cls(
-            np.tile(half_cm, (x_cm.size, 1)), position_cm, np.tile(variance_cm2, (x_cm.size, 1, 1)), weights
+        weights = model.pencil_gy[:, round(scan.depth_cm / DEPTH_STEP_CM)]
+        half_cm, variance_cm2, weights = (
+            np.repeat([same], x_cm.size, axis=0) for same in (half_cm, variance_cm2, weights)
         )
+        return cls(half_cm, position_cm, variance_cm2, weights, seen.T)
 
     @classmethod
     def along(
@@ -100,10 +102,9 @@ class _Points:
         opening = (ndtr((half_cm - position_cm) / sigma_cm) - ndtr((-half_cm - position_cm) / sigma_cm)).prod(
             axis=1
         )
-        fluence = head.jaw_transmission + (1 - head.jaw_transmission) * opening @ np.append(
-            1, head.extra_focal_weights
-        )
-        return (self.weights * fluence).sum(axis=1)
+        opening *= 1 - head.jaw_transmission
+        direct = self.ratios * (head.jaw_transmission + opening[..., 0])
+        return (self.weights * (direct + opening[..., 1:] @ head.extra_focal_weights)).sum(axis=1)
 
 
 def fit_off_centre_ratio(

@@ -100,7 +100,7 @@ def fit_exponentials(
         return amplitudes, design @ amplitudes - target
 
     median_cm = np.interp(0.5, cumulative / cumulative[-1], radius_cm)
-    bounds = np.log([0.2 / radius_cm[-1], 5 / radius_cm[0]])
+    bounds = np.log([1.5 / radius_cm[-1], 5 / radius_cm[0]])
     start = np.clip(
         np.log(0.7 / median_cm) + 1.2 * (np.arange(terms) - (terms - 1) / 2), *(bounds + [0.1, -0.1])
     )
