@@ -11,6 +11,7 @@ from tps_cli.workflows.beamlet_inspection import inspect_beamlets
 from tps_cli.workflows.epid_kernel import inspect_kernel
 from tps_cli.workflows.inspect_beam import inspect_beam, inspect_beams
 from tps_cli.workflows.inspect_dicom import inspect_dicom
+from tps_cli.workflows.inspect_model import inspect_model
 from tps_cli.workflows.inspect_result import Inspection
 from tps_cli.workflows.inspect_scans import inspect_output_factors, inspect_scans
 
@@ -18,6 +19,7 @@ from tps_cli.workflows.inspect_scans import inspect_output_factors, inspect_scan
 _INSPECTORS: dict[str, Callable[[Path], Inspection | None]] = {
     "a beam folder": inspect_beam,
     "a folder of beams": inspect_beams,
+    "a beam model": inspect_model,
     "an EPID kernel": inspect_kernel,
     "a beamlet file": inspect_beamlets,
     f"scans ({FORMAT_NAMES})": inspect_scans,

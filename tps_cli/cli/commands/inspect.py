@@ -13,7 +13,7 @@ def inspect(
     path: Annotated[Path, Argument(metavar="FILE_OR_DIR", help="What to look into.")],
     as_json: JsonOption = False,
 ) -> None:
-    """Say what a scan file, a table of output factors, a beam folder, a plan or a case holds.
+    """Say what a file or folder holds: scans, a beam, a model, a plan, a case, a kernel or beamlets.
 
     Example: tps inspect export/10x10.mcc
     """
