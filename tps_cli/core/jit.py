@@ -20,12 +20,12 @@ from tps_cli.core.timing import pauses
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering and fused multiply-add let loops vectorise; NaN and infinity keep their meaning.
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so `core.threads` can spread it."""
-    return cast(F, cached(partial(numba.njit, **OPTIONS), function))
+    return cast(F, cached(partial(numba.njit, **_OPTIONS), function))
 
 
 def cached(
@@ -45,7 +45,7 @@ def cached(
 
 def inline(function: F) -> F:
     """Compile a small function into the kernels that call it, on the CPU or on a GPU."""
-    return cast(F, numba.njit(forceinline=True, **OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 @cache
@@ -79,18 +79,17 @@ class _PauseClock(event.Listener):
         pauses.end()
 
 
-class _Announce(event.Listener):
-    announced = False
+@cache
+def announce_compiling() -> None:
+    """Say so, the first time only."""
+    fate = "This happens once." if _cache_root() else "Set TPS_CACHE_DIR to a writable folder to keep them."
+    logging.getLogger("tps_cli").info("Compiling kernels for this computer. %s", fate)
 
+
+class _Announce(event.Listener):
     def on_start(self, compiling: event.Event) -> None:
-        if not self.announced and compiling.data["dispatcher"].py_func.__module__.startswith("tps_cli"):
-            self.announced = True
-            fate = (
-                "This happens once."
-                if _cache_root()
-                else "Set TPS_CACHE_DIR to a writable folder to keep them."
-            )
-            logging.getLogger("tps_cli").info("Compiling kernels for this computer. %s", fate)
+        if compiling.data["dispatcher"].py_func.__module__.startswith("tps_cli"):
+            announce_compiling()
 
     def on_end(self, _: event.Event) -> None:
         pass

@@ -60,3 +60,10 @@ def _obstacle() -> tuple[str, str] | None:
     except Exception as error:  # drivers and their bindings fail in many ways
         return f"CUDA does not start ({error})", "Check the NVIDIA driver with nvidia-smi"
     return None
+
+
+def gpu_name() -> str:
+    """Of the GPU that `resolve_device` has found."""
+    from numba import cuda
+
+    return "Numba's CUDA simulator" if is_simulated() else str(cuda.get_current_device().name)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, int32
+from numpy import float32, int32, uint64
 
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
@@ -12,7 +12,8 @@ from tps_cli.core.jit import inline
 from tps_cli.engines.formulas import HALF, ONE, ZERO
 from tps_cli.engines.matrix import Lattice
 
-_NEVER = float32(1e30)
+_NEVER = float32(1e20)
+_TIE_CM = float32(1e-4)  # a node on a voxel's face belongs to the voxel before it, however it is rounded
 
 
 class Fan(NamedTuple):
@@ -96,7 +97,7 @@ def walk(
     here = rho = total = above = ZERO
     in_body = False
     for mark in range(2 * density.shape[0] + 1):  # cell faces and nodes in turn
-        mark_cm = float32(mark) * (HALF * step_cm)
+        mark_cm = float32(mark) * (HALF * step_cm) - (_TIE_CM if mark & 1 else ZERO)
         while face <= mark_cm:
             total, here = total + rho * (face - here), face
             if next_x <= face:
@@ -109,7 +110,8 @@ def walk(
                 z += way_z
                 next_z = (float32(z) + lead_z) * every_z
             if 0 <= x < nx and 0 <= y < ny and 0 <= z < nz:
-                face, rho, in_body = min(min(next_x, next_y), next_z), voxels[z, y, x], body[z, y, x]
+                face, voxel = max(min(min(next_x, next_y), next_z), here), (uint64(z), uint64(y), uint64(x))
+                rho, in_body = voxels[voxel], body[voxel]
             else:
                 face, rho, in_body = _NEVER, ZERO, False
         if mark & 1:

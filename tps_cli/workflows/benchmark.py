@@ -1,21 +1,25 @@
 """Standard workloads that need no workspace: an ideal 6 MV beam on a cube of water."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from tps_cli.core.energy import Energy
+from tps_cli.core.errors import require_range
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.grid import Volume
 from tps_cli.core.machine import LeafSettings, Machine
+from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam, ControlPoints, LeafBanks, Schedule
 from tps_cli.core.plane import Jaws
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import LIMITS, Algorithm, Device, Settings
+from tps_cli.core.threads import thread_count
 from tps_cli.core.timing import Timing, timed
 from tps_cli.engines.beam_dose import Exposure
+from tps_cli.engines.devices import gpu_name, is_simulated, resolve_device
 from tps_cli.engines.summation import sum_dose
 from tps_cli.fluence.plan_beams import Direction, beam_directions
 from tps_cli.physics.model import BeamModel
@@ -24,6 +28,8 @@ from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
 from tps_cli.workflows.fields import Field
 
 SIDE_CM, VOXEL_CM, SPACING_CM, FIELD_CM, CONTROL_POINTS = 30.0, 0.25, 0.25, 10.0, 178
+TOLERANCE_PERCENT = 0.1  # of the maximum dose, between the GPU and the CPU
+_FIELD_RUNS = 3
 _LEAF_BOUNDARIES_CM = np.linspace(-15, 15, 61)
 _MACHINE = Machine(leaves=LeafSettings(transmission=0.015, leaf_end_offset_cm=0.0, tongue_and_groove_cm=0.03))
 
@@ -43,6 +49,80 @@ class Workload:
             exposures = self.exposures(model, settings)
             dose, _ = sum_dose(self.patient, exposures, model, settings, self.patient.grid)
         return dose, timing
+
+
+@dataclass(frozen=True)
+class Measurement:
+    workload: str
+    algorithm: Algorithm
+    on_cpu: Timing
+    on_gpu: Timing | None = None
+    difference_percent: float | None = None  # the greatest between the two doses, of the CPU's maximum
+
+    @property
+    def passed(self) -> bool:
+        return self.difference_percent is None or self.difference_percent <= TOLERANCE_PERCENT
+
+
+@dataclass(frozen=True)
+class BenchmarkResult:
+    measurements: tuple[Measurement, ...]
+    device: Device
+    gpu: str | None
+    threads: int
+    side_cm: float
+    spacing_cm: float
+    timing: Timing  # of all the runs
+    warnings: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(measurement.passed for measurement in self.measurements)
+
+
+def benchmark(
+    *,
+    device: Device | str = Device.AUTO,
+    arc: bool = False,
+    side_cm: float = SIDE_CM,
+    spacing_cm: float = SPACING_CM,
+) -> BenchmarkResult:
+    """Time both algorithms on the CPU. With a GPU, time them there too and compare the doses."""
+    require_range("the cube's side", side_cm, 3, 60, "cm")
+    require_range("the spacing", spacing_cm, *LIMITS["spacing_across_cm"], "cm")
+    with collect_warnings() as warnings:
+        device = resolve_device(Device(device))
+        if device == Device.CUDA and is_simulated():
+            warn("The kernels ran on the simulator: its times say nothing about a GPU.")
+        workloads = [(field_workload(side_cm=side_cm), _FIELD_RUNS)]
+        if arc:
+            workloads.append((arc_workload(side_cm=side_cm), 1))
+        settings = Settings(spacing_across_cm=spacing_cm, spacing_along_cm=spacing_cm, device=device)
+        ideal_model()  # loaded off the clock
+        with timed() as timing:
+            measurements = tuple(
+                _measure(workload, replace(settings, algorithm=algorithm), runs)
+                for workload, runs in workloads
+                for algorithm in Algorithm
+            )
+    gpu = gpu_name() if device == Device.CUDA else None
+    return BenchmarkResult(
+        measurements, device, gpu, thread_count(), side_cm, spacing_cm, timing, tuple(warnings)
+    )
+
+
+def _measure(workload: Workload, settings: Settings, runs: int) -> Measurement:
+    def fastest(device: Device) -> tuple[np.ndarray, Timing]:
+        results = (workload.run(replace(settings, device=device)) for _ in range(runs))
+        dose, timing = min(results, key=lambda result: result[1].calculation_seconds)
+        return dose.values, timing
+
+    expected, on_cpu = fastest(Device.CPU)
+    if settings.device != Device.CUDA:
+        return Measurement(workload.name, settings.algorithm, on_cpu)
+    dose, on_gpu = fastest(Device.CUDA)
+    difference_percent = float(100 * np.abs(dose - expected).max() / expected.max())
+    return Measurement(workload.name, settings.algorithm, on_cpu, on_gpu, difference_percent)
 
 
 @cache

@@ -71,9 +71,15 @@ def kernel_of(work: Work) -> Any:
 
 
 def _for_device(work: Work) -> Work:
-    from numba.cuda.extending import register_jitable
+    """Let kernels call `work`. It stays a plain function, which Numba's cache knows again by its name."""
+    from numba.cuda.extending import overload
 
-    return register_jitable(fastmath=True, forceinline=True)(work)
+    @overload(work, jit_options={"fastmath": True, "forceinline": True}, strict=False)
+    def implementation(*_: Any) -> Work:
+        jit.announce_compiling()
+        return work
+
+    return work
 
 
 def _for_simulator(work: Work) -> Work:
@@ -87,6 +93,8 @@ def _for_simulator(work: Work) -> Work:
 
 
 def _as_declared(value: Any, declared: Any) -> Any:
+    if declared == numba.boolean:
+        return bool(value)
     if not isinstance(declared, numba.types.Array):
         return np.dtype(declared.name).type(value)
     return upload(value.astype(declared.dtype.name, copy=False)) if isinstance(value, np.ndarray) else value

@@ -22,6 +22,8 @@ from tps_cli.engines.matrix import Lattice
 from tps_cli.engines.radial_steps import StepPlan
 from tps_cli.engines.stepping_line import along_line
 
+_ARRAYS = 8  # a piece has two, but the cells take some of its room
+
 
 def step(terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPlan) -> np.ndarray:
     """A line may read any node, so their two values must all be on the device. The rest can be split."""
@@ -29,12 +31,12 @@ def step(terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPla
         raise memory.too_little("a stepping integrator on this matrix (the recursion needs less)")
     cells, dose = memory.empty((*terma.shape, 2)), memory.empty_beside(terma, terma.shape)
     rays = terma.size // lattice.planes
-    for planes in memory.plane_pieces(terma.shape, 2):
+    for planes in memory.plane_pieces(terma.shape, _ARRAYS):
         count = (planes.stop - planes.start) * rays
         launch(
             _interleave, count, memory.part(terma, planes), memory.part(density, planes), planes.start, cells
         )
-    for planes in memory.plane_pieces(terma.shape, 2):
+    for planes in memory.plane_pieces(terma.shape, _ARRAYS):
         with memory.written(dose, planes, fresh=True) as piece:
             launch(
                 _step_nodes,
