@@ -36,7 +36,7 @@ W = TypeVar("W", bound=Work)
 KERNELS: list[Work] = []
 _THREADS, _MAX_BLOCKS = 128, 65_535
 _MIN_BLOCKS = 128  # Numba warns of fewer
-_SIMULATED = 2, 2  # blocks and threads: the simulator starts a Python thread for each
+_SIMULATED = 1, 2  # blocks and threads: the simulator starts a Python thread for each
 _launching = threading.Lock()  # the simulator runs one kernel at a time
 
 
@@ -88,7 +88,7 @@ def _for_simulator(work: Work) -> Work:
     It keeps the GIL, which makes its additions atomic.
     """
     signature = numba.void(Items.__metadata__[0], *argument_types(work))  # type: ignore[attr-defined]
-    compiled = jit.cached(partial(numba.njit, signature, error_model="numpy"), work)
+    compiled = jit.cached(partial(numba.njit, signature, error_model="numpy", boundscheck=True), work)
     return lambda items, *values: compiled(items, *(np.asarray(v) if np.ndim(v) else v for v in values))
 
 

@@ -1,0 +1,156 @@
+"""Compare the CUDA kernels with the CPU, and print the findings as JSON.
+
+A program of its own, because Numba chooses the simulator when it is first imported.
+"""
+
+import json
+import os
+import sys
+import weakref
+from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numba import cuda
+from typer.testing import CliRunner
+
+from tps_cli.cli.app import app
+from tps_cli.core.errors import InputError
+from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.grid import Grid
+from tps_cli.core.patient import Patient
+from tps_cli.core.plane import Jaws, Plane
+from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
+from tps_cli.engines import collapsed_cone, cpu
+from tps_cli.engines.backend import backend_of
+from tps_cli.engines.beam_dose import Exposure, beam_dose
+from tps_cli.engines.cuda import launching, memory
+from tps_cli.engines.devices import resolve_device
+from tps_cli.engines.matrix import Lattice
+from tps_cli.engines.radial_steps import plan_steps
+from tps_cli.engines.summation import sum_dose
+from tps_cli.fluence.head import open_field
+from tps_cli.workflows.benchmark import ideal_model
+
+POINTS_CM = np.random.default_rng(1).uniform(-5, 5, (50, 3))
+DOSE_GRID = Grid((-4.1, -3.3, -3.7), (0.23, 0.21, 0.25), (37, 33, 31))
+GEOMETRIES = [BeamGeometry((0.0, 0.0, 0.0)), BeamGeometry((0.4, -0.3, 0.2), 130, 20, 15)]
+
+
+def make_patient():
+    """An ellipsoid with lung and bone, in voxels of three different sides, on a couch."""
+    grid = Grid((-4.4, -3.9, -3.75), (0.22, 0.2, 0.25), (41, 43, 31))
+    z, y, x = np.meshgrid(*grid.axes_cm[::-1], indexing="ij")
+    body = (x / 4.2) ** 2 + (y / 3.5) ** 2 + (z / 5) ** 2 < 1
+    density = body * np.select([np.hypot(x - 1, y) < 1.5, np.hypot(x + 1.5, z) < 0.8], [0.25, 1.7], 1.0)
+    return Patient(grid, (density + 0.4 * (y > 4)).astype(np.float32), body)
+
+
+def make_model():
+    """With contamination and off-axis factors, so that no term of the finishing is idle."""
+    model = ideal_model()
+    rows, depths = np.indices(model.cc.off_axis.shape)
+    for algorithm in Algorithm:
+        model = model.corrected(algorithm, off_axis=1 + 0.02 * rows - 0.03 * depths)
+    fading = np.linspace(1, 0, model.contamination_gy.shape[1]) ** 3
+    return replace(model, contamination_gy=np.outer([1, 2, 3, 4], 3e-4 * fading))
+
+
+class Ledger:
+    """Follows the device's arrays."""
+
+    def __init__(self):
+        self.live = self.peak = 0
+        self.shapes = []
+        cuda.to_device, cuda.device_array = (
+            partial(self._new, f) for f in (cuda.to_device, cuda.device_array)
+        )
+
+    def _new(self, allocate, *arguments):
+        array = allocate(*arguments)
+        self.shapes.append(tuple(array.shape))
+        self._change(array.nbytes)
+        weakref.finalize(array, self._change, -array.nbytes)
+        return array
+
+    def _change(self, size):
+        self.live += size
+        self.peak = max(self.peak, self.live)
+
+
+def difference(found, expected):
+    return float(np.abs(found - expected).max() / expected.max())
+
+
+def compare(settings, limit_mb=None, beams=1):
+    patient, fluence = make_patient(), open_field(Jaws(-2, 1, -1, 1.5), 100, MODEL, settings.algorithm)
+    exposures = [partial(Exposure, geometry, fluence) for geometry in GEOMETRIES[-beams:]]
+    LEDGER.peak, LEDGER.shapes = LEDGER.live, []
+    with patch.dict(os.environ, {memory.LIMIT_VARIABLE: str(limit_mb or "")}):
+        (expected, expected_points), (found, found_points) = (
+            sum_dose(patient, exposures, MODEL, replace(settings, device=device), DOSE_GRID, POINTS_CM)
+            for device in (Device.CPU, Device.CUDA)
+        )
+    return {
+        "grid": difference(found.values, expected.values),
+        "points": difference(found_points, expected_points),
+        "limit_mb": limit_mb,
+        "peak_mb": LEDGER.peak / 1e6,
+        "whole_patients": LEDGER.shapes.count(patient.grid.shape),
+        "whole_grids": LEDGER.shapes.count(DOSE_GRID.shape),
+    }
+
+
+def numpy_in_and_out():
+    """What callers see who hold their arrays on the host."""
+    patient, settings = make_patient(), Settings(device=Device.CUDA)
+    exposure = Exposure(GEOMETRIES[1], open_field(Jaws.centred(3, 3), 100, MODEL, Algorithm.CC))
+    doses = [beam_dose(patient, exposure, MODEL, chosen) for chosen in (settings, Settings())]
+    matrix = cpu.trace(patient, exposure.geometry, doses[0].lattices[0])
+    fluence = exposure.fluence.on(matrix.lattice.rays).values
+    near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s, rough=False) for s in (settings, Settings())]
+    assert all(type(values) is np.ndarray for values in (*near, *doses[0].nodes))
+    return max(difference(*near), difference(*(cpu.sample_points(dose, POINTS_CM) for dose in doses)))
+
+
+def refusal():
+    """The stepping integrators need the whole of a lattice's terma on the device."""
+    lattice = Lattice(Plane((0, 0), (1, 1), (40, 40)), 100, 90, 1, 40)
+    ones, plan = (
+        np.ones(lattice.shape, np.float32),
+        plan_steps(MODEL.near, Settings(integrator=Integrator.CK), 0),
+    )
+    with patch.dict(os.environ, {memory.LIMIT_VARIABLE: "0.5"}), pytest.raises(InputError) as error:
+        backend_of(Device.CUDA).step(ones, ones, lattice, plan)
+    return str(error.value)
+
+
+def main():
+    fine, coarse = (
+        Settings(spacing_across_cm=cm, spacing_along_cm=cm, azimuth_angles=8) for cm in (0.25, 0.7)
+    )
+    pencil, stepping = replace(fine, algorithm=Algorithm.PB), replace(coarse, integrator=Integrator.CCK)
+    findings = {
+        "whole": {"recursion": compare(fine, beams=2), "pb": compare(pencil, beams=2)},
+        "stepping": {name: compare(replace(coarse, integrator=Integrator(name))) for name in ("dk", "ck")},
+        "split": {
+            "recursion": compare(fine, 1.3),
+            "pb": compare(pencil, 0.5),
+            "cck": compare(stepping, 0.12),
+        },
+        "refusal": refusal(),
+        "numpy": numpy_in_and_out(),
+        "auto": resolve_device(Device.AUTO),
+        "unused_kernels": len(launching.KERNELS) - launching.kernel_of.cache_info().currsize,
+    }
+    arguments = ["benchmark", "--device", "cuda", "--size", "6", "--spacing", "1", "--json"]
+    findings["benchmark"] = json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).stdout)
+    print(json.dumps(findings))
+
+
+if __name__ == "__main__":
+    sys.setswitchinterval(1e-4)  # the simulator waits for its threads in a busy loop
+    MODEL, LEDGER = make_model(), Ledger()
+    main()
