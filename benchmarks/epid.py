@@ -6,13 +6,11 @@ python -m benchmarks.epid [--beam-data DIR] [--keep DIR]
 import argparse
 import shutil
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.signal import find_peaks
 
-import beamdata
 from benchmarks.peer_runs import processor_name
 from benchmarks.reference_data import reference_path
 from tests.dicom import makers
@@ -171,31 +169,28 @@ def peaks_cm(fluence):
 
 
 def commissioned(beams):
-    """The demo machine for the simulated panel, and a measured Varian beam for the real images."""
-    demo = BeamChoice(beams, "demo-machine", 6)
-    varian = replace(demo, machine="clinac21ex")
-    sources = beamdata.FOLDER / "demo-machine", reference_path("third-party/beams/clinac21ex")
-    for choice, source, detector_mm in zip((demo, varian), sources, (2.5, 6.0), strict=True):
-        if not (folder := beams / choice.machine / "X06").exists():
-            folder.mkdir(parents=True)
-            for path in (source / "X06").iterdir():
-                shutil.copyfile(path, folder / path.name)
-            generate_beam_parameters(choice, detector_mm=detector_mm)
-    return demo, varian
+    """A measured Varian beam, with horns, head scatter and leakage."""
+    choice, folder = BeamChoice(beams, "clinac21ex", 6), beams / "clinac21ex" / "X06"
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        for path in reference_path("third-party/beams/clinac21ex/X06").iterdir():
+            shutil.copyfile(path, folder / path.name)
+        generate_beam_parameters(choice)
+    return choice
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--beam-data", type=Path, help="keep the commissioned beams here, for the next run")
+    parser.add_argument("--beam-data", type=Path, help="keep the commissioned beam here, for the next run")
     parser.add_argument("--keep", type=Path, help="keep the images and reports in this new folder")
     arguments = parser.parse_args()
     print(f"{processor_name()}, one thread")
     with tempfile.TemporaryDirectory() as scratch, collect_warnings(), use_threads(1):
         work = arguments.keep or Path(scratch)
-        demo, varian = commissioned(arguments.beam_data or work / "beams")
-        simulated(work, demo)
-        stuck_leaf(work, demo)
-        real(work, varian)
+        choice = commissioned(arguments.beam_data or work / "beams")
+        simulated(work, choice)
+        stuck_leaf(work, choice)
+        real(work, choice)
 
 
 if __name__ == "__main__":

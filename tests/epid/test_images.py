@@ -160,6 +160,11 @@ def test_a_folder_gives_each_portal_image_once(tmp_path, said):
         find_images([tmp_path])
 
 
+def test_inspect_says_what_an_image_states(tps, tmp_path):
+    found = tps("inspect", spot_image(tmp_path / "a.dcm", GantryAngle=40), "--json").json
+    assert (found["kind"], found["gantry_deg"], found["mu"]) == ("image", 40, None)
+
+
 def test_defects_go_and_narrow_beams_stay():
     clean = np.zeros((200, 200), np.float32)
     clean[20:90, 20:90] = clean[110:190, 50:53] = clean[150:157, 150:153] = (

@@ -1,8 +1,8 @@
-"""Fit a panel's kernel to images of open fields, and say what a kernel file holds."""
+"""Fit a panel's kernel to images of open fields, and say what a kernel or an image holds."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ from tps_cli.epid.image import Acquisition, PortalImage
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.epid.matching import named
 from tps_cli.epid.open_fields import MIN_FIELD_CM, OpenImage
+from tps_cli.formats.dicom.dataset import modality_of, open_header
 from tps_cli.formats.dicom.rtimage import MissingTags, find_images, read_image
 from tps_cli.formats.epid_kernel import is_kernel, kernel_record, read_kernel, write_kernel
 from tps_cli.formats.files import check_outputs, check_report_name
@@ -138,7 +139,12 @@ def _flood_sid_cm(images: Sequence[PortalImage], given_cm: float | None) -> floa
     return distances_cm[0]
 
 
-def inspect_kernel(path: Path) -> Inspection | None:
+def inspect_epid(path: Path) -> Inspection | None:
+    header = open_header(path) if path.is_file() else None
+    if header and modality_of(header) == "RTIMAGE":
+        facts = {name: value for name, value in asdict(find_images([path])[0]).items() if name != "path"}
+        rows = [(name, "not stated" if value in (None, "") else value) for name, value in facts.items()]
+        return Inspection("image", facts, [Listing("What the image says of its beam", ("", ""), rows)])
     if not is_kernel(path):
         return None
     kernel = read_kernel(path)

@@ -8,7 +8,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.formats.scans import FORMAT_NAMES
 from tps_cli.workflows.beamlet_inspection import inspect_beamlets
-from tps_cli.workflows.epid_kernel import inspect_kernel
+from tps_cli.workflows.epid_kernel import inspect_epid
 from tps_cli.workflows.inspect_beam import inspect_beam, inspect_beams
 from tps_cli.workflows.inspect_dicom import inspect_dicom
 from tps_cli.workflows.inspect_model import inspect_model
@@ -20,7 +20,7 @@ _INSPECTORS: dict[str, Callable[[Path], Inspection | None]] = {
     "a beam folder": inspect_beam,
     "a folder of beams": inspect_beams,
     "a beam model": inspect_model,
-    "an EPID kernel": inspect_kernel,
+    "an EPID kernel or RTIMAGE": inspect_epid,
     "a beamlet file": inspect_beamlets,
     f"scans ({FORMAT_NAMES})": inspect_scans,
     "a DICOM plan, structure set, dose or case": inspect_dicom,
