@@ -17,6 +17,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress
 from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
+from tps_cli.fluence.maps import interpolation_weights
 
 MAX_BEAM_BYTES = 4e9
 _Column = tuple[np.ndarray, np.ndarray, np.ndarray]  # voxels, their doses, and the far part
@@ -73,7 +74,10 @@ class _BeamContexts:
             fluences.on(rays),
             (fluences.y.spread(rays.y_cm), fluences.x.spread(rays.x_cm)),
         )
-        self._convolutions = Convolutions.of(window, outer, model, job.settings)
+        coarse = fluences.on(outer.lattice.rays)
+        broad = None if options.aligned else (self._fluences.total, coarse.total)
+        self._convolutions = Convolutions.of(window, outer, model, job.settings, broad)
+        self._refining = interpolation_weights(outer.lattice.rays, rays, self._convolutions.far_blur)
         self._finishing = Finishing(window.lattice, model, job.settings)
         self._sampler = Sampler(beam.geometry, window.lattice, job.far_grid)
         penumbra_cm = options.beamlet_cm / 2 + 4 * model.head.source_sigma_cm.max() + 0.2
@@ -82,12 +86,12 @@ class _BeamContexts:
             beam.geometry,
             outer,
             self._convolutions,
-            fluences.on(outer.lattice.rays),
+            coarse,
             held_cm=self._halves_cm - FADE_CM / 2,
             kept_cm=self._halves_cm.max()
             + 0.75 * rays.pixel_cm[0]
             + penumbra_cm
-            + outer.lattice.rays.pixel_cm[0] / 2,
+            + 1.5 * outer.lattice.rays.pixel_cm[0],
             near_reach_cm=np.minimum(_ROUGH_REACHES * reach_cm, _FARTHEST_CM),
         )
 
@@ -110,7 +114,7 @@ class _BeamContexts:
         for n, (rows, columns), fluence, dose, share in zip(
             batch, boxes, fluences, doses, shares, strict=True
         ):
-            dose += self._coarse.scatter_on(*share, rays.x_cm[columns], rays.y_cm[rows])
+            dose += self._coarse.scatter_on(*share, self._refining[0][rows], self._refining[1][columns])
             maps.append(
                 np.concatenate([fluence[None], along[n, :, rows, None] * across[n, :, None, columns]])
             )

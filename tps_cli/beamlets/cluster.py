@@ -9,10 +9,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import islice
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
 
 import dask
-from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster, WorkerPlugin, get_worker, wait
+from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster, WorkerPlugin, get_worker
 from distributed.comm import get_address_host, parse_address
 
 from tps_cli.beamlets.beam_doses import beam_doses
@@ -21,12 +22,13 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import Device
 from tps_cli.core.threads import thread_count, use_threads
-from tps_cli.core.timing import Timing, timed
+from tps_cli.core.timing import Timing, pauses, timed
 from tps_cli.core.version import VERSION
 from tps_cli.engines.devices import resolve_device
 
 CONNECT_SECONDS = 4.0
 NO_WORKER_SECONDS = 60.0
+_FETCH_SECONDS = 3600.0  # a result that is lost with its worker must first be made again
 _TASKS_PER_THREAD = 2  # under way at a time, so that results never pile up behind the disk
 _LOOPBACK = "127.0.0.1"
 _RESUME = "The finished beams are kept: go on with --resume."
@@ -39,19 +41,27 @@ class _Shared(WorkerPlugin):
         self.job = replace(job)  # without what it has cached
 
 
-def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> tuple[BeamDoses, float]:
+class _Done(NamedTuple):
+    doses: BeamDoses
+    cpu_seconds: float
+    worker: str
+    compiling_seconds: float
+
+
+def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> _Done:
     if version != VERSION:
         raise InputError(f"a worker has tps {VERSION}, not {version}", "Install one release everywhere.")
     shared = get_worker().plugins[plugin]
     settings = shared.job.settings
     if (device := resolve_device(settings.device)) != settings.device:
         shared.job = replace(shared.job, settings=replace(settings, device=device))
-    start = time.thread_time()
+    start, paused = time.thread_time(), pauses.seconds
     with use_threads(threads), timed() as timing:
         doses = beam_doses(shared.job, beam)
     # The process's clock would also count the other tasks of a worker with several threads.
     own_seconds = time.thread_time() - start if threads == 1 else timing.calculation_cpu_seconds
-    return doses, min(own_seconds, timing.calculation_cpu_seconds)
+    cpu_seconds = min(own_seconds, timing.calculation_cpu_seconds)
+    return _Done(doses, cpu_seconds, get_worker().address, pauses.seconds - paused)
 
 
 class Cluster:
@@ -61,25 +71,28 @@ class Cluster:
     def compute(
         self, job: Job, beams: Mapping[int, BeamletBeam], timing: Timing
     ) -> Iterator[tuple[int, BeamDoses]]:
-        """The beams as they finish. The workers' CPU time is added to `timing`."""
+        """The beams as they finish. `timing` gains the workers' CPU time, and loses their compiling."""
         client, name = self._client, f"tps-{uuid.uuid4().hex}"
-        waiting, running = iter(beams.items()), dict[Any, int]()
+        waiting, running, finished = iter(beams.items()), dict[Any, int](), SimpleQueue[Any]()
+        compiling: dict[str, float] = {}
         try:
             client.register_plugin(_Shared(job), name=name)
             while True:
                 room = max(_TASKS_PER_THREAD * self._worker_threads() - len(running), 0)
                 for number, beam in islice(waiting, room):
                     task = name, VERSION, beam, self._threads_per_task
-                    running[client.submit(_compute, *task, key=(name, number))] = number
+                    future = client.submit(_compute, *task, key=(name, number))
+                    running[future] = number
+                    future.add_done_callback(finished.put)
                 if not running:
+                    timing.calculation_seconds -= max(compiling.values(), default=0)
                     return
-                with suppress(TimeoutError):
-                    for future in wait(list(running), timeout=1, return_when="FIRST_COMPLETED").done:
-                        doses, cpu_seconds = future.result(
-                            timeout=1
-                        )  # or it was lost, and is being made again
-                        timing.calculation_cpu_seconds += cpu_seconds
-                        yield running.pop(future), doses
+                with suppress(Empty):  # look for workers now and then
+                    future = finished.get(timeout=1)
+                    done: _Done = future.result(timeout=_FETCH_SECONDS)
+                    timing.calculation_cpu_seconds += done.cpu_seconds
+                    compiling[done.worker] = max(compiling.get(done.worker, 0), done.compiling_seconds)
+                    yield running.pop(future), done.doses
         except (InputError, MemoryError):
             raise
         except KilledWorker:

@@ -20,8 +20,8 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.plane import covered_share
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.cpu.sampling import sample_points
-from tps_cli.engines.matrix import Lattice, Matrix, MatrixDose
-from tps_cli.fluence.maps import gaussian_weights, linear_weights
+from tps_cli.engines.matrix import Matrix, MatrixDose
+from tps_cli.fluence.maps import gaussian_weights
 from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM
 
 _BLOCK = 3  # rays a side
@@ -29,7 +29,7 @@ _BLOCK = 3  # rays a side
 
 @dataclass(frozen=True, eq=False)
 class CoarseRays:
-    lattice: Lattice
+    planes: int
     fluences: RayFluences
     numbers: np.ndarray  # [row, column]: of each ray that carries fluence, into the rest
     wide_gy: np.ndarray  # [ray, far node]: of the far kernel and the contamination
@@ -43,16 +43,13 @@ class CoarseRays:
         return self.numbers[fluence > 0], fluence[fluence > 0]
 
     def scatter_on(
-        self, rays: np.ndarray, shares: np.ndarray, x_cm: np.ndarray, y_cm: np.ndarray
+        self, rays: np.ndarray, shares: np.ndarray, along: np.ndarray, across: np.ndarray
     ) -> np.ndarray:
-        """[plane, y, x]: the far kernel's dose on a context's rays."""
-        plane = self.lattice.rays
-        across = linear_weights(x_cm, plane.origin_cm[0], plane.pixel_cm[0], plane.counts[0])
-        along = linear_weights(y_cm, plane.origin_cm[1], plane.pixel_cm[1], plane.counts[1])
+        """[plane, y, x]: the far kernel's dose on a context's rays, by their interpolation weights."""
         (j1, j2), (i1, i2) = (
             np.flatnonzero(weights.any(axis=0))[[0, -1]] + [0, 1] for weights in (along, across)
         )
-        patch = np.zeros((self.lattice.planes, j2 - j1, i2 - i1), np.float32)
+        patch = np.zeros((self.planes, j2 - j1, i2 - i1), np.float32)
         for ray, share in zip(rays, shares, strict=True):
             j, i = (side.start for side in self.boxes[ray])
             patch += share * self.scatter[ray][:, j1 - j : j2 - j, i1 - i : i2 - i]
@@ -74,15 +71,16 @@ def coarse_rays(
     The scatter is kept within `kept_cm` of each ray.
     """
     lattice, plane = outer.lattice, outer.lattice.rays
-    total = fluences.along.T @ fluences.across
+    total = fluences.total
     lit, pitch_cm = total > 0, plane.pixel_cm[0]
     holes_cm, reaches_cm = (
         ((fluences.along.T * of_beamlets) @ fluences.across)[lit] / total[lit]
         for of_beamlets in (held_cm, near_reach_cm)
     )
     centres, nodes = np.argwhere(lit), _FarNodes(job, geometry, outer)
-    blocks, block_of = np.unique((centres - centres.min(axis=0)) // _BLOCK, axis=0, return_inverse=True)
-    middles = centres.min(axis=0) + blocks * _BLOCK + _BLOCK // 2
+    first = centres.min(axis=0, initial=lit.size)  # a beam that misses the patient has no rays
+    blocks, block_of = np.unique((centres - first) // _BLOCK, axis=0, return_inverse=True)
+    middles = first + blocks * _BLOCK + _BLOCK // 2
     kept = boxes_about(middles, 2 * math.ceil(kept_cm / pitch_cm) + _BLOCK, plane.shape)
     whole = slice(0, plane.shape[0]), slice(0, plane.shape[1])
     wide_gy, tails_gy = np.zeros((2, len(centres), job.far_grid.used.size), np.float32)
@@ -122,7 +120,7 @@ def coarse_rays(
     deque(thread_map(compute, range(len(blocks))), maxlen=0)
     numbers = np.cumsum(lit).reshape(lit.shape) - 1
     return CoarseRays(
-        lattice, fluences, numbers, wide_gy, tails_gy, [kept[block] for block in block_of], scatter
+        lattice.planes, fluences, numbers, wide_gy, tails_gy, [kept[block] for block in block_of], scatter
     )
 
 

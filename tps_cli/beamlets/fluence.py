@@ -56,6 +56,11 @@ class RayFluences:
     along: np.ndarray  # [beamlet, row]
     off_centre: np.ndarray  # [row, column]
 
+    @property
+    def total(self) -> np.ndarray:
+        """[row, column]: of all the beamlets, without the off-centre ratio."""
+        return self.along.T @ self.across
+
     def within(self, beamlet: int, rows: slice, columns: slice) -> np.ndarray:
         return (
             self.along[beamlet, rows, None] * self.across[beamlet, columns] * self.off_centre[rows, columns]

@@ -3,29 +3,33 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tps_cli.beamlets.contexts import Box, Pack, shape_of
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
-from tps_cli.engines import collapsed_cone, pencil_beam
+from tps_cli.engines import collapsed_cone, cpu, pencil_beam
+from tps_cli.engines.backend import backend_of
+from tps_cli.engines.collapsed_cone import (
+    _FAR_RAYS,
+    _MIDDLE_CM,
+    _NEAR_RAYS,
+    _ROUGH_AZIMUTHS,
+    _SKIN_CM,
+    _strands,
+)
 from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
-from tps_cli.engines.cpu.nodes import release
-from tps_cli.engines.cpu.recursion import recurse
 from tps_cli.engines.layout import merged_planes
 from tps_cli.engines.matrix import Matrix
-from tps_cli.fluence.maps import linear_weights
 from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
 
 _OPAQUE = 1e4  # a density that no line crosses
 _WALL_NODES = 2  # as between two lattices that each have the recursion's guard
 _PENCIL_GAP_CM = 2.0  # with the narrowest context, four sigmas of the near kernel's widest Gaussian
-_STRANDS = 2
-_ROUGH_AZIMUTHS = 8
-_SKIN, _MIDDLE = 0.0, 0.4  # where sideways cones have their exact polar angle, as for a broad beam
+_NEAR_STRANDS, _ROUGH_STRANDS = 3, 2
 _BYTES_PER_NODE = 64  # of a pass, with the engine's working arrays
 _CPU_NODES = 100_000  # a larger pass falls out of the processor's cache
 
@@ -43,23 +47,46 @@ class Convolutions(NamedTuple):
     near: Convolution  # on the window
     rough_near: Convolution  # on the outer matrix, like the next
     far: Convolution
+    far_blur: float  # the variance, in coarse cells, to take out when the far dose is interpolated
 
     @classmethod
-    def of(cls, window: Matrix, outer: Matrix, model: BeamModel, settings: Settings) -> "Convolutions":
+    def of(
+        cls,
+        window: Matrix,
+        outer: Matrix,
+        model: BeamModel,
+        settings: Settings,
+        broad: tuple[np.ndarray, np.ndarray] | None,
+    ) -> "Convolutions":
+        """With a `broad` beam's fluence on both matrices, the cones follow the very lines of that beam."""
         algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
         near = partial(algorithm.near_dose, model=model, settings=settings)
         fine, rough = partial(near, rough=False), partial(near, rough=True)
         far = _Spaced(outer, partial(algorithm.far_dose, model=model, settings=settings), None)
         if settings.algorithm == Algorithm.PB:
             gaps = [math.ceil(_PENCIL_GAP_CM / m.lattice.pitches_cm[0]) for m in (window, outer)]
-            return cls(_Spaced(window, fine, gaps[0]), _Spaced(outer, rough, gaps[1]), far)
+            return cls(
+                _Spaced(window, fine, gaps[0]), _Spaced(outer, rough, gaps[1]), far, algorithm.FAR_BLUR
+            )
         if settings.integrator != Integrator.RECURSION:
-            return cls(_Spaced(window, fine, None), _Spaced(outer, rough, None), far)
-        merged = merged_planes(outer.lattice.step_cm)
+            return cls(_Spaced(window, fine, None), _Spaced(outer, rough, None), far, algorithm.FAR_BLUR)
+        near_strands, far_strands = _NEAR_STRANDS, 1
+        if broad:
+            near_strands, far_strands = _strands(broad[0], _NEAR_RAYS), _strands(broad[1], _FAR_RAYS)
+        # Merged planes would carry the near kernel too far sideways, and only its far end counts here.
+        few_cones = replace(settings, azimuth_angles=_ROUGH_AZIMUTHS)
         return cls(
-            _Walled(window, model.near, settings.azimuth_angles, _SKIN, strands=_STRANDS),
-            _Walled(outer, model.near, _ROUGH_AZIMUTHS, _SKIN, strands=_STRANDS),
-            _Walled(outer, model.far, settings.azimuth_angles, _MIDDLE, merged=merged),
+            _Walled(window, model.near, settings, _SKIN_CM, near_strands),
+            _Walled(outer, model.near, few_cones, _SKIN_CM, _ROUGH_STRANDS),
+            _Walled(
+                outer,
+                model.far,
+                settings,
+                _MIDDLE_CM,
+                far_strands,
+                merged=merged_planes(outer.lattice.step_cm),
+            ),
+            algorithm.FAR_BLUR,
         )
 
 
@@ -96,36 +123,39 @@ class _Walled:
         self,
         whole: Matrix,
         cones: ConeKernel,
-        azimuths: int,
-        exact_at: float,
+        settings: Settings,
+        exact_at_cm: float,
         strands: int = 1,
         merged: int = 1,
     ) -> None:
-        self._matrix = _filled(_merged(whole, merged))
-        lattice = self._matrix.lattice
-        self._back = linear_weights(
-            whole.lattice.distances_cm, lattice.first_cm, lattice.step_cm, lattice.planes
+        matrix = cpu.merge_planes(whole, merged)
+        first, last = filled[[0, -1]] if (filled := cpu.filled_planes(matrix)).size else (0, 0)
+        self._matrix = matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.lattice.planes)))
+        self._backend, self._terma_gy, lattice = (
+            backend_of(settings.device),
+            cones.terma_gy,
+            self._matrix.lattice,
         )
-        self._terma_gy, self._sweeps = cones.terma_gy, dict[tuple[int, int], list[Sweep]]()
-        reference_cm = lattice.first_cm + exact_at * lattice.step_cm * lattice.planes
-        self._plan = lambda shape: plan_sweeps(
-            cones,
-            replace(lattice, rays=replace(lattice.rays, counts=shape[::-1])),
-            azimuths,
-            reference_cm,
-            strands,
-        )
+        self._positions = (whole.lattice.distances_cm - lattice.first_cm) / lattice.step_cm
+
+        @cache
+        def sweeps(shape: tuple[int, int]) -> list[Sweep]:
+            context = replace(lattice, rays=replace(lattice.rays, counts=shape[::-1]))
+            return plan_sweeps(
+                cones, context, settings.azimuth_angles, lattice.skin_cm + exact_at_cm, strands
+            )
+
+        self._sweeps = sweeps
 
     def __call__(self, boxes: Sequence[Box], fluences: Sequence[np.ndarray]) -> list[np.ndarray]:
-        pack, shape = Pack.of(boxes, _WALL_NODES), shape_of(boxes[0])
-        if shape not in self._sweeps:
-            self._sweeps[shape] = self._plan(shape)
+        backend, pack = self._backend, Pack.of(boxes, _WALL_NODES)
         matrix = pack.matrix(self._matrix, _OPAQUE)
-        sweeps = [_repeated(sweep, matrix.lattice.shape[sweep.axis]) for sweep in self._sweeps[shape]]
-        terma = release(matrix, pack.fill(fluences), self._terma_gy)
-        return pack.unpack(
-            np.tensordot(self._back, recurse(terma, matrix.density, matrix.lattice, sweeps), 1)
-        )
+        sweeps = [
+            _repeated(sweep, matrix.lattice.shape[sweep.axis]) for sweep in self._sweeps(shape_of(boxes[0]))
+        ]
+        terma = backend.release(matrix, pack.fill(fluences), self._terma_gy)
+        dose = backend.recurse(terma, matrix.density, matrix.lattice, sweeps)
+        return pack.unpack(cpu.interpolate_planes(dose, self._positions))
 
 
 def _repeated(sweep: Sweep, nodes: int) -> Sweep:
@@ -135,24 +165,3 @@ def _repeated(sweep: Sweep, nodes: int) -> Sweep:
     contexts = (nodes + _WALL_NODES) // sweep.shifts.shape[1]
     shifts = [sweep.shifts + n * sweep.shifts[:, -1:] for n in range(contexts)]
     return replace(sweep, shifts=np.concatenate(shifts, axis=1))
-
-
-def _merged(matrix: Matrix, count: int) -> Matrix:
-    lattice = matrix.lattice
-    first_cm, planes = lattice.distances_cm[:count].mean(), lattice.planes // count
-    density, depth_cm = (
-        values.reshape(planes, count, *lattice.rays.shape).mean(axis=1)
-        for values in (matrix.density, matrix.depth_cm)
-    )
-    merged = replace(lattice, first_cm=first_cm, step_cm=lattice.step_cm * count, planes=planes)
-    return Matrix(merged, density, depth_cm, density > 0)
-
-
-def _filled(matrix: Matrix) -> Matrix:
-    """Less the empty planes at either end, but one."""
-    filled = np.flatnonzero(matrix.density.max(axis=(1, 2)) > 1e-4)
-    return (
-        matrix.planes(max(filled[0] - 1, 0), min(filled[-1] + 2, matrix.lattice.planes))
-        if filled.size
-        else matrix
-    )

@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 from tps_cli.engines.matrix import Matrix
 from tps_cli.physics.cones import ConeKernel
 
-SMALLEST_CM, LARGEST_CM = 1.5, 5.0
+SMALLEST_CM, LARGEST_CM = 2.0, 5.0
 PENCIL_REACH_CM = 2.0  # its kernel does not widen in low density
 _STEP_CM = 0.5  # few different radii make large batches
 _HELD = 0.975  # of the near kernel's energy

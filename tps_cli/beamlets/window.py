@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
+from tps_cli.beamlets.contexts import cut_out
 from tps_cli.beamlets.job import BeamletBeam, Job
-from tps_cli.core.geometry import BeamGeometry
-from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws, Plane
-from tps_cli.engines.cpu.tracing import trace
+from tps_cli.engines.backend import backend_of
 from tps_cli.engines.layout import lay_out
 from tps_cli.engines.matrix import Lattice, Matrix
 from tps_cli.fluence.head import open_field
@@ -35,26 +35,32 @@ def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, M
     window = replace(
         layout.outer, rays=replace(rays, origin_cm=(rays.origin_cm[0] + dx, rays.origin_cm[1] + dy))
     )
-    count = options.supersample or 1
-    return supersampled(job.patient, beam.geometry, window, count), trace(
-        job.patient, beam.geometry, layout.outer
-    )
+    matrix = _traced(job, beam, window)
+    if (count := options.supersample or 1) > 1:
+        rim = int(margin_cm / pitch_cm)  # no terma is released out there
+        lit = slice(rim, rays.shape[0] - rim), slice(rim, rays.shape[1] - rim)
+        matrix.density[:, *lit], matrix.depth_cm[:, *lit] = _supersampled(
+            job, beam, cut_out(matrix, lit), count
+        )
+    return matrix, _traced(job, beam, layout.outer)
 
 
-def supersampled(patient: Patient, geometry: BeamGeometry, lattice: Lattice, count: int) -> Matrix:
-    """Cell means from `count` x `count` rays. Along each ray the tracing is exact already.
+def _traced(job: Job, beam: BeamletBeam, lattice: Lattice) -> Matrix:
+    """In the computer's own memory, where the contexts are packed."""
+    backend = backend_of(job.settings.device)
+    matrix = backend.trace(job.patient, beam.geometry, lattice)
+    return Matrix(lattice, *map(backend.to_host, (matrix.density, matrix.depth_cm, matrix.inside)))
+
+
+def _supersampled(job: Job, beam: BeamletBeam, matrix: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' mean density and depth from `count` x `count` rays. Along each, tracing is exact already.
 
     The depth, which sets the terma and its hardening, is weighted by mass: air releases nothing.
     """
-    matrix, rays = trace(patient, geometry, lattice), lattice.rays
-    if count == 1:
-        return matrix
-    mass, moment = np.zeros_like(matrix.density), np.zeros_like(matrix.density)
+    rays, (mass, moment) = matrix.lattice.rays, np.zeros((2, *matrix.density.shape), np.float32)
     offsets_cm = rays.pixel_cm[0] * ((np.arange(count) + 0.5) / count - 0.5)
-    for x_cm in rays.origin_cm[0] + offsets_cm:
-        for y_cm in rays.origin_cm[1] + offsets_cm:
-            part = trace(patient, geometry, replace(lattice, rays=replace(rays, origin_cm=(x_cm, y_cm))))
-            mass += part.density
-            moment += part.density * part.depth_cm
-    depth_cm = np.divide(moment, mass, out=matrix.depth_cm, where=mass > 1e-4)
-    return Matrix(lattice, mass / np.float32(count**2), depth_cm, matrix.inside)
+    for origin_cm in product(rays.origin_cm[0] + offsets_cm, rays.origin_cm[1] + offsets_cm):
+        part = _traced(job, beam, replace(matrix.lattice, rays=replace(rays, origin_cm=origin_cm)))
+        mass += part.density
+        moment += part.density * part.depth_cm
+    return mass / count**2, np.divide(moment, mass, out=matrix.depth_cm, where=mass > 1e-4)

@@ -76,6 +76,11 @@ class BeamletFile:
         with _reading(self.path) as file:
             return _mask(file[f"rois/{self.roi_names.index(name)}"], self.grid)
 
+    def radii_cm(self, beam: int) -> np.ndarray:
+        """The context radius of each of a beam's beamlets."""
+        with _reading(self.path) as file:
+            return file[f"beams/{beam_name(beam)}/radii_cm"][()]
+
     def matrix(self, *, voxels: np.ndarray | None = None, beams: Sequence[int] | None = None) -> DoseMatrix:
         """With the rows of a mask [z, y, x] and the columns of some beams, counted from 0; by default all."""
         if voxels is not None and np.shape(voxels) != self.grid.shape:

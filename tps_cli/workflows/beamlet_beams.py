@@ -14,7 +14,7 @@ from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.grid import Grid, Triple
 from tps_cli.core.machine import Machine
-from tps_cli.core.notices import track, warn
+from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import Jaws
@@ -121,13 +121,12 @@ class Setup:
         if len({(beam.machine, beam.energy, beam.bolus_rois) for beam in self._planned}) > 1:
             cause = "the plan's beams differ in machine, energy or bolus"
             raise InputError(cause, "Make a file for each kind, choosing its beams with --beam.")
-        self._machine = Machine()
         if isinstance(choice, BeamModel):
             self.model, self.model_name = choice, f"a {choice.energy} model"
             return
         if self._planned:
             unit = plan_units(self._planned, choice)[self._planned[0].number]
-            folder, self.model, self._machine = unit.folder, unit.model, unit.machine
+            folder, self.model = unit.folder, unit.model
         else:
             folder = choice.folder()
             self.model = load_model(folder)
@@ -183,10 +182,13 @@ class Setup:
         wanted, sad_cm = self._beams, self.model.sad_cm
         isocentre_cm = wanted.isocentre_cm
         if self._planned:
-            machine, step_deg = replace(self._machine, sad_cm=sad_cm), settings.rotation_increment_deg
-            found = (
-                part.geometry for beam in self._planned for part in segments(beam, machine, step_deg, 1.0)
-            )
+            if not all(beam.position for beam in self._planned):
+                warn("The plan gives no patient position; head first and supine is taken.")
+            machine, step_deg = Machine(sad_cm=sad_cm), settings.rotation_increment_deg
+            with collect_warnings(isolated=True):  # they are about leaves, and only the angles count here
+                found = [
+                    part.geometry for beam in self._planned for part in segments(beam, machine, step_deg, 1.0)
+                ]
             return list(dict.fromkeys(replace(g, isocentre_cm=isocentre_cm or g.isocentre_cm) for g in found))
         isocentre_cm = isocentre_cm or (target.centre_cm if target else None)
         if isocentre_cm is None and self.scene and self.scene.case:

@@ -200,8 +200,8 @@ def _fill(
     with timed(timing):
         computed = cluster.compute(job, missing, timing) if cluster else _computed_here(job, missing)
         for done, (number, doses) in enumerate(computed, len(finished) + 1):
-            if not (doses.near_gy.any() or doses.far_gy.any()):
-                warn("A beam gives no dose: it misses the body or the grid.")
+            if not doses.near_gy.size:
+                warn("A beam misses the body, or its beamlets pass between the voxels of the dose grid.")
             with nullcontext() if cluster else untimed():  # workers calculate on while a beam is written
                 writer.add(number, doses)
             report_progress("Computing the beams", done, len(beams))
