@@ -1,0 +1,169 @@
+"""Beamlets: speed beside the peers, error by context radius, and memory and scaling on a cluster.
+
+python -m benchmarks.beamlets [speed] [radius] [cluster] [--beams 100]
+"""
+
+import argparse
+import os
+import tempfile
+import threading
+import time
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.peer_runs import processor_name, run_peer
+from tps_cli.core.grid import Grid
+from tps_cli.core.notices import listen_to_progress
+from tps_cli.core.patient import Patient
+from tps_cli.core.plane import Jaws
+from tps_cli.core.threads import use_threads
+from tps_cli.engines.summation import sum_dose
+from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
+from tps_cli.workflows.benchmark import ideal_model
+from tps_cli.workflows.choices import Calculation
+from tps_cli.workflows.fields import Field, Phantom
+
+FIELD = Field(Jaws.centred(10, 10), mu=1, ssd_cm=90)
+PHANTOMS = {"water": Phantom(), "lung": Phantom(slabs=((5, 15, 0.26),))}
+CPU = Calculation(algorithm="cc", spacing_cm=0.5, device="cpu")
+FOUR_PI_BEAMS = 1162
+
+
+def field_beamlets(phantom, out, radius_cm, calculation=CPU):
+    with use_threads(1):
+        return compute_beamlets(
+            phantom,
+            BeamSet(FIELD.jaws, ssd_cm=FIELD.ssd_cm),
+            beam=ideal_model(),
+            calculation=calculation,
+            options=BeamletOptions(context_radius_cm=radius_cm),
+            out=out,
+        )
+
+
+def cpu_ms_each(result):
+    return 1e3 * result.timing.calculation_cpu_seconds / result.file.count
+
+
+def speed(out, _):
+    print("| program | CPU ms per beamlet | voxels per beamlet | times our CC |\n|---|---|---|---|")
+    ours = {name: field_beamlets(Phantom(), out, 2, replace(CPU, algorithm=name)) for name in ("pb", "cc")}
+    rows = [
+        (f"tps, {name.upper()}", cpu_ms_each(r), r.file.nonzeros // r.file.count) for name, r in ours.items()
+    ]
+    for peer in (run_peer(name, "beamlets") for name in ("opentps", "pyradplan")):
+        rows.append(
+            (f"{peer['peer']} {peer['version']}", 1e3 * peer["cpu_seconds_each"], peer["nonzeros_each"])
+        )
+    for name, ms, voxels in rows:
+        print(f"| {name} | {ms:.1f} | {voxels:,} | {ms / cpu_ms_each(ours['cc']):.1f} |")
+
+
+def radius(out, _):
+    print("| phantom | radius | worst error, % | without the far part | CPU ms per beamlet | MB |")
+    print("|---|---|---|---|---|---|")
+    for name, phantom in PHANTOMS.items():
+        patient, model, settings = phantom.patient(), ideal_model(), CPU.settings()
+        broad = sum_dose(patient, FIELD.exposures(model, settings), model, settings, patient.grid)[0].values
+        for radius_cm in (None, 1, 2, 3):
+            result = field_beamlets(phantom, out, radius_cm)
+            whole, near = (
+                100 * np.abs(result.file.dose(np.ones(400), far=far).values - broad).max() / broad.max()
+                for far in (True, False)
+            )
+            label = f"{radius_cm} cm" if radius_cm else f"auto ({result.file.radii_cm(0).max():g} cm)"
+            ms, size_mb = cpu_ms_each(result), out.stat().st_size / 1e6
+            print(
+                f"| {name} | {label} | {whole:.2f} | {near:.1f} | {ms:.1f} | {size_mb:.0f} |",
+                flush=True,
+            )
+
+
+def head():
+    """An ellipsoid of 16 x 20 x 22 cm with a skull, in voxels of 1 x 1 x 2 mm, and a target 4 cm across."""
+    grid = Grid((-7.95, -9.95, -10.9), (0.1, 0.1, 0.2), (160, 200, 110))
+    z, y, x = np.meshgrid(*grid.axes_cm[::-1], indexing="ij", sparse=True)
+    level = np.sqrt((x / 8) ** 2 + (y / 10) ** 2 + (z / 11) ** 2)
+    density = np.select([level < 0.87, level < 0.95, level < 1], [1.03, 1.6, 1.0]).astype(np.float32)
+    return VoxelPhantom(
+        Patient(grid, density, level < 1), {"PTV": (x - 2) ** 2 + (y + 1) ** 2 + (z - 2) ** 2 < 4}
+    )
+
+
+@contextmanager
+def peak_memory():
+    """A list that ends up holding the most bytes that this process and its children had together."""
+    import psutil
+
+    peak, stop, process = [0], threading.Event(), psutil.Process()
+
+    def watch():
+        while not stop.wait(0.25):
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield peak
+    finally:
+        stop.set()
+
+
+def on_cluster(out, beams, workers):
+    """The result, the peak memory, and the client's wall and CPU seconds at each step of progress."""
+    marks = {}
+
+    def mark(step, done, _):
+        marks[step, done] = np.array([time.perf_counter(), time.process_time()])
+
+    with peak_memory() as peak, listen_to_progress(mark), use_threads(workers):
+        result = compute_beamlets(
+            head(),
+            BeamSet(target="PTV", four_pi=beams),
+            beam=ideal_model(),
+            calculation=CPU,
+            voxel_cm=0.25,
+            out=out,
+            workers=workers,
+        )
+        mark("end", 0, 0)
+    return result, peak[0], marks
+
+
+def cluster(out, beams):
+    seconds = {}
+    for workers in (2, 1):
+        result, peak, marks = on_cluster(out, beams, workers)
+        seconds[workers] = result.timing.calculation_seconds
+        streaming = marks["Computing the beams", beams] - marks["Computing the beams", 1]
+        client_s, join_s = (
+            streaming[1] / (beams - 1),
+            (marks["end", 0] - marks["Computing the beams", beams])[0] / beams,
+        )
+        task_s = result.timing.calculation_cpu_seconds / beams - client_s
+        print(
+            f"{workers} worker(s), {beams} beams, {result.file.count:,} beamlets: {seconds[workers]:.1f} s, "
+            f"{peak / 1e9:.2f} GB in all processes, a file of {out.stat().st_size / 1e6:.0f} MB.\n"
+            f"  Per beam: {task_s:.3f} CPU s in a worker, {client_s:.4f} in the client and its scheduler, "
+            f"{join_s:.4f} s to join. The client keeps up with {task_s / client_s:.0f} workers.\n"
+            f"  {FOUR_PI_BEAMS:,} beams: {FOUR_PI_BEAMS * task_s:.0f} s on one worker, and never under "
+            f"{FOUR_PI_BEAMS * (client_s + join_s):.0f} s.",
+            flush=True,
+        )
+    print(f"Two workers give {seconds[1] / seconds[2]:.2f} times one.")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (cluster, radius, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--beams", type=int, default=100, help="on the cluster")
+    arguments = parser.parse_args()
+    print(f"{processor_name()}, {os.cpu_count()} logical cores")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.parts:
+            parts[name](Path(folder, "beamlets.h5"), arguments.beams)
