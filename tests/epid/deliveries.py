@@ -10,7 +10,7 @@ from tps_cli.core.plane import Jaws
 from tps_cli.workflows.field_image import generate_field_dose_image
 from tps_cli.workflows.fields import Field
 
-PANEL = Panel(pixels=400, pixel_cm=0.08, sid_cm=120, offset_cm=(1.0, -0.5))
+PANEL = Panel(pixels=270, pixel_cm=0.12, sid_cm=120, offset_cm=(1.0, -0.5))
 STUCK_PAIR, STUCK_Y_CM = 34, (1.5, 2.0)
 
 
