@@ -104,6 +104,24 @@ def test_an_unreachable_scheduler_is_a_clear_error(tps, demo_beams, closed_port,
     assert "exclude" in tps(*command, "--workers", 2).err
 
 
+def test_a_scheduler_that_stops_in_mid_run_leaves_a_run_to_resume(ideal_model, local, tmp_path, monkeypatch):
+    monkeypatch.setattr("tps_cli.beamlets.cluster.CONNECT_SECONDS", 1.0)
+    with distributed.SpecCluster(
+        {0: {"cls": distributed.Worker, "options": {**LOCAL, "nthreads": 1}}},
+        {"cls": distributed.Scheduler, "options": {**LOCAL, "port": 0}},
+    ) as cluster:
+
+        def stop(description, done, _):
+            if (description, done) == ("Computing the beams", 1):
+                cluster.close()
+
+        with listen_to_progress(stop), pytest.raises(InputError, match="--resume"):
+            small_run(ideal_model, tmp_path / "b.h5", scheduler=cluster.scheduler_address)
+    result = small_run(ideal_model, tmp_path / "b.h5", resume=True)
+    assert result.resumed >= 1
+    assert_same(result.file, local)
+
+
 def test_a_cluster_without_workers_is_a_clear_error(ideal_model, scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr("tps_cli.beamlets.cluster.NO_WORKER_SECONDS", 0.1)
     with pytest.raises(InputError, match="no workers"):

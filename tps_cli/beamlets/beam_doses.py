@@ -77,7 +77,8 @@ class _BeamContexts:
         coarse = fluences.on(outer.lattice.rays)
         broad = None if options.aligned else (self._fluences.total, coarse.total)
         self._convolutions = Convolutions.of(window, outer, model, job.settings, broad)
-        self._refining = interpolation_weights(outer.lattice.rays, rays, self._convolutions.far_blur)
+        blur = self._convolutions.far_blur * (rays.pixel_cm < outer.lattice.rays.pixel_cm)
+        self._refining = interpolation_weights(outer.lattice.rays, rays, blur)
         self._finishing = Finishing(window.lattice, model, job.settings)
         self._sampler = Sampler(beam.geometry, window.lattice, job.far_grid)
         penumbra_cm = options.beamlet_cm / 2 + 4 * model.head.source_sigma_cm.max() + 0.2

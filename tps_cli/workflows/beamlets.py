@@ -89,7 +89,7 @@ def compute_beamlets(
     with collect_warnings() as warnings:
         settings = _settings(calculation or Calculation(), remote=scheduler is not None)
         options = (options or BeamletOptions()).for_aperture(is_target=beams.target is not None)
-        with _cluster(workers, scheduler, settings.device) as cluster:
+        with _cluster(workers, scheduler, settings.device) as cluster, collect_warnings() as of_doses:
             setup = Setup(subject, beams, beam or BeamChoice())
             check_outputs([out], [grid_like, *setup.inputs])
             job = Job(
@@ -107,9 +107,9 @@ def compute_beamlets(
                 check_size(job, max(found, key=len))
             fingerprint, resumed = _fingerprint(job, found, setup), len(found)
             if not (resume and _is_finished(out, fingerprint)):
+                about = _about(setup, job, of_doses)
                 writer = BeamletWriter(out, fingerprint, found, job.far_grid)
                 resumed = _fill(writer, job, found, cluster, resume, timing)
-                about = _about(setup, job, warnings)
                 writer.finish({name: partial(mask, job.grid) for name, mask in setup.rois.items()}, about)
     return BeamletsResult(open_beamlets(out), settings, options, resumed, left_out, timing, tuple(warnings))
 
@@ -229,7 +229,7 @@ def _about(setup: Setup, job: Job, warnings: list[str]) -> dict[str, Any]:
         "model": setup.model_name,
         "settings": {name: entry["value"] for name, entry in job.settings.describe().items()},
         "options": asdict(job.options),
-        "warnings": [warning for warning in warnings if "resume" not in warning and "tls://" not in warning],
+        "warnings": list(warnings),
     }
     if case := setup.scene and setup.scene.case:
         return {
