@@ -1,4 +1,3 @@
-import json
 import shutil
 from pathlib import Path
 
@@ -178,21 +177,12 @@ def test_an_impossible_spectrum_is_refused(tps, rows, said):
     assert not Path("new").exists()
 
 
-def test_the_demo_does_the_main_job_and_its_workspace_serves_afterwards(tps, monkeypatch):
-    result = tps("demo", "--out", "my démo", "--json").json
-    assert result["passed"] and all(Path(path).stat().st_size > 1000 for path in result["outputs"])
-    monkeypatch.chdir("my démo")
-    report = json.loads(Path("commissioning.json").read_text())
-    assert {region["region"] for region in report["regions"]} >= {
-        "calibration",
-        "profile, tail",
-        "output factors",
-    }
-    assert [len(report[key]) for key in ("depth_doses", "profiles", "output_factors")] == [10, 30, 10]
-    assert report["passed"] == all(region["passed"] for region in report["regions"])
-    assert Path("commissioning.pdf").read_bytes().startswith(b"%PDF")
-    assert tps(*SMALL_DOSE).code == 0
-    assert tps("inspect", "beams/demo-machine/X06/model.h5", "--json").json["changed_inputs"] == []
+def test_inspect_says_what_a_model_holds_and_whether_it_is_current(tps, demo_beams):
+    folder = demo_beams / "demo-machine" / "X06"
+    found = tps("inspect", folder / "model.h5", "--json").json
+    assert (found["spectrum"]["form"], found["changed_inputs"]) == ("ali-rogers", [])
+    (folder / "profiles.csv").unlink()
+    assert tps("inspect", folder / "model.h5", "--json").json["changed_inputs"] == ["profiles.csv is gone"]
 
 
 def test_init_keeps_what_is_there(tps):
