@@ -57,11 +57,12 @@ def _slab(start: float32, direction: float32, count: int) -> tuple[float32, floa
 def _enter(
     start: float32, direction: float32, count: int, at_cm: float32
 ) -> tuple[int, int, float32, float32]:
-    """Along one axis: the first voxel, and the way on. A voxel is left at (voxel + lead) x every."""
+    """Along one axis: the first voxel, the way on, its far face in voxels from `start`, and cm per voxel."""
     voxel = int(int32(min(max(start + direction * at_cm, ZERO), float32(count - 1))))
     if direction == ZERO:
         return voxel, 0, ONE, _NEVER
-    return voxel, 1 if direction > ZERO else -1, (ONE if direction > ZERO else ZERO) - start, ONE / direction
+    way = 1 if direction > ZERO else -1
+    return voxel, way, float32(way) * (float32(voxel + (way > 0)) - start), ONE / abs(direction)
 
 
 @inline
@@ -85,40 +86,43 @@ def walk(
     sz, dz = _line(frame, 2, u, v, top_cm)
     (x0, x1), (y0, y1), (z0, z1) = _slab(sx, dx, nx), _slab(sy, dy, ny), _slab(sz, dz, nz)
     face = max(max(x0, y0), max(z0, -top_cm))
-    x, way_x, lead_x, every_x = _enter(sx, dx, nx, face)
-    y, way_y, lead_y, every_y = _enter(sy, dy, ny, face)
-    z, way_z, lead_z, every_z = _enter(sz, dz, nz, face)
-    next_y, next_z = (float32(y) + lead_y) * every_y, (float32(z) + lead_z) * every_z
+    x, way_x, faces_x, every_x = _enter(sx, dx, nx, face)
+    y, way_y, faces_y, every_y = _enter(sy, dy, ny, face)
+    z, way_z, faces_z, every_z = _enter(sz, dz, nz, face)
+    next_y, next_z = faces_y * every_y, faces_z * every_z
     if face >= min(min(x1, y1), z1):
         face = _NEVER
-    x, next_x = x - way_x, face  # the ray enters its first voxel as it does any other
+    x, faces_x, next_x = x - way_x, faces_x - ONE, face  # the ray enters its first voxel like any other
 
     half_slant, per_cm = HALF * float32(math.sqrt(ONE + u * u + v * v)), ONE / step_cm
     here = rho = total = above = ZERO
     in_body = False
     for mark in range(2 * density.shape[0] + 1):  # cell faces and nodes in turn
-        mark_cm = float32(mark) * (HALF * step_cm) - (_TIE_CM if mark & 1 else ZERO)
+        mark_cm = float32(int32(mark)) * (HALF * step_cm) - (_TIE_CM if mark & 1 else ZERO)
         while face <= mark_cm:
             total, here = total + rho * (face - here), face
             if next_x <= face:
-                x += way_x
-                next_x = (float32(x) + lead_x) * every_x
+                x, faces_x = x + way_x, faces_x + ONE
+                next_x = faces_x * every_x
             elif next_y <= face:
-                y += way_y
-                next_y = (float32(y) + lead_y) * every_y
+                y, faces_y = y + way_y, faces_y + ONE
+                next_y = faces_y * every_y
             else:
-                z += way_z
-                next_z = (float32(z) + lead_z) * every_z
-            if 0 <= x < nx and 0 <= y < ny and 0 <= z < nz:
+                z, faces_z = z + way_z, faces_z + ONE
+                next_z = faces_z * every_z
+            if uint64(x) < uint64(nx) and uint64(y) < uint64(ny) and uint64(z) < uint64(nz):
                 face, voxel = max(min(min(next_x, next_y), next_z), here), (uint64(z), uint64(y), uint64(x))
                 rho, in_body = voxels[voxel], body[voxel]
             else:
                 face, rho, in_body = _NEVER, ZERO, False
         if mark & 1:
-            inside[mark >> 1, row, column] = in_body
+            inside[uint64(mark >> 1), uint64(row), uint64(column)] = in_body
         else:
             below = total + rho * (mark_cm - here)
             if mark:
-                density[(mark >> 1) - 1, row, column] = max(below - above, ZERO) * per_cm
-                depth_cm[(mark >> 1) - 1, row, column] = half_slant * (above + below)
+                node = uint64((mark >> 1) - 1), uint64(row), uint64(column)
+                density[node], depth_cm[node] = (
+                    max(below - above, ZERO) * per_cm,
+                    half_slant * (above + below),
+                )
             above = below
