@@ -1,13 +1,12 @@
 """Beamlets: speed beside the peers, error by context radius, and memory and scaling on a cluster.
 
-python -m benchmarks.beamlets [speed] [radius] [cluster] [--beams 100]
+python -m benchmarks.beamlets [speed] [radius] [cluster] [writing] [--beams 100]
 """
 
 import argparse
 import os
 import tempfile
 import threading
-import time
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peer_runs import processor_name, run_peer
+from tps_cli.beamlets.job import BeamDoses
 from tps_cli.core.grid import Grid
-from tps_cli.core.notices import listen_to_progress
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.threads import use_threads
+from tps_cli.core.timing import Timing, timed
 from tps_cli.engines.summation import sum_dose
+from tps_cli.formats.beamlet_writer import BeamletWriter
 from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
 from tps_cli.workflows.benchmark import ideal_model
 from tps_cli.workflows.choices import Calculation
@@ -113,15 +114,9 @@ def peak_memory():
         stop.set()
 
 
-def on_cluster(out, beams, workers):
-    """The result, the peak memory, and the client's wall and CPU seconds at each step of progress."""
-    marks = {}
-
-    def mark(step, done, _):
-        marks[step, done] = np.array([time.perf_counter(), time.process_time()])
-
-    with peak_memory() as peak, listen_to_progress(mark), use_threads(workers):
-        result = compute_beamlets(
+def head_beamlets(out, beams, workers=None):
+    with use_threads(workers or 1):
+        return compute_beamlets(
             head(),
             BeamSet(target="PTV", four_pi=beams),
             beam=ideal_model(),
@@ -130,35 +125,49 @@ def on_cluster(out, beams, workers):
             out=out,
             workers=workers,
         )
-        mark("end", 0, 0)
-    return result, peak[0], marks
 
 
 def cluster(out, beams):
     seconds = {}
     for workers in (2, 1):
-        result, peak, marks = on_cluster(out, beams, workers)
+        with peak_memory() as peak:
+            result = head_beamlets(out, beams, workers)
         seconds[workers] = result.timing.calculation_seconds
-        streaming = marks["Computing the beams", beams] - marks["Computing the beams", 1]
-        client_s, join_s = (
-            streaming[1] / (beams - 1),
-            (marks["end", 0] - marks["Computing the beams", beams])[0] / beams,
-        )
-        task_s = result.timing.calculation_cpu_seconds / beams - client_s
         print(
             f"{workers} worker(s), {beams} beams, {result.file.count:,} beamlets: {seconds[workers]:.1f} s, "
-            f"{peak / 1e9:.2f} GB in all processes, a file of {out.stat().st_size / 1e6:.0f} MB.\n"
-            f"  Per beam: {task_s:.3f} CPU s in a worker, {client_s:.4f} in the client and its scheduler, "
-            f"{join_s:.4f} s to join. The client keeps up with {task_s / client_s:.0f} workers.\n"
-            f"  {FOUR_PI_BEAMS:,} beams: {FOUR_PI_BEAMS * task_s:.0f} s on one worker, and never under "
-            f"{FOUR_PI_BEAMS * (client_s + join_s):.0f} s.",
+            f"{peak[0] / 1e9:.2f} GB in all processes, a file of {out.stat().st_size / 1e6:.0f} MB.",
             flush=True,
         )
     print(f"Two workers give {seconds[1] / seconds[2]:.2f} times one.")
 
 
+def writing(out, _, beams=10):
+    """A task's cost against the client's for writing its result, and for joining it into the file."""
+    result = head_beamlets(out, beams)
+    file, task_s = result.file, result.timing.calculation_cpu_seconds / beams
+    writer = BeamletWriter(out.with_stem("copy"), "", file.beams, file.far_grid)
+    writer.start()
+    added = Timing()
+    for number in range(beams):
+        matrix = file.matrix(beams=[number])
+        near = matrix.near
+        doses = BeamDoses(near.indptr, near.indices, near.data, matrix.far_gy, file.radii_cm(number))
+        with timed(added):
+            writer.add(number, doses)
+    with timed() as joined:
+        writer.finish({}, {})
+    print(f"A task takes {task_s:.3f} CPU s and gives {out.stat().st_size / beams / 1e6:.1f} MB.")
+    for clock in ("calculation_cpu_seconds", "calculation_seconds"):
+        add_s, join_s = (getattr(timing, clock) / beams for timing in (added, joined))
+        print(
+            f"{clock}: {add_s:.4f} to write and {join_s:.4f} to join a beam, which keeps up with "
+            f"{task_s / add_s:.0f} workers. {FOUR_PI_BEAMS:,} beams take {FOUR_PI_BEAMS * task_s:.0f} s "
+            f"on one worker and at least {FOUR_PI_BEAMS * (add_s + join_s):.0f} s on any number."
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cluster, radius, speed)}
+    parts = {part.__name__: part for part in (cluster, writing, radius, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--beams", type=int, default=100, help="on the cluster")
