@@ -19,6 +19,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, listen_to_progress
 from tps_cli.core.threads import use_threads
+from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.beam_folder import BeamFolder
@@ -77,26 +78,37 @@ def pinnacle_case(work: Path) -> CaseChoice:
 
 def cases(work: Path) -> None:
     brain, pinnacle = reference_path("third-party/dicom/raystation-brain"), pinnacle_case(work)
-    beam = elekta_beam(work)
-    print("case | algorithm | scale | 3%/2 mm | mean gamma | 2%/2 mm | CPU s")
-    for name, case in {
-        "Pinnacle": pinnacle,
-        "RayStation IMRT": CaseChoice(brain, "rtplan_imrt.dcm"),
-        "RayStation VMAT": CaseChoice(brain, "rtplan_vmat.dcm"),
-    }.items():
-        for algorithm in ("cc", "pb"):
-            calculation = replace(FRESH, algorithm=algorithm)
-            result = check_plan(case, beam=beam, calculation=calculation, rescale=True, rois=["BODY"])
-            found = result.comparison
-            strict = gamma_index(found.reference, found.evaluated, GammaCriteria(2), mask=found.gamma.counted)
-            print(
-                f"{name} | {algorithm} | {found.scale:.4f} | {found.gamma.pass_rate:.1f}"
-                f" | {found.gamma.mean:.3f} | {strict.pass_rate:.1f}"
-                f" | {result.timing.calculation_cpu_seconds:.1f}"
-            )
+    imrt, beam = CaseChoice(brain, "rtplan_imrt.dcm"), elekta_beam(work)
+    print("case | algorithm | spacing | scale | 3%/2 mm | mean gamma | 2%/2 mm | CPU s")
+    for name, case, algorithm, spacing_cm in [
+        *(("Pinnacle", pinnacle, *how) for how in (("cc", 0.5), ("cc", 0.25), ("pb", 0.5))),
+        *(("RayStation IMRT", imrt, "cc", spacing_cm) for spacing_cm in (0.5, 0.25)),
+        ("RayStation VMAT", CaseChoice(brain, "rtplan_vmat.dcm"), "cc", 0.5),
+    ]:
+        calculation = replace(FRESH, algorithm=algorithm, spacing_cm=spacing_cm)
+        result = check_plan(case, beam=beam, calculation=calculation, rescale=True, rois=["BODY"])
+        found = result.comparison
+        strict = gamma_index(found.reference, found.evaluated, GammaCriteria(2), mask=found.gamma.counted)
+        print(
+            f"{name} | {algorithm} | {spacing_cm} | {found.scale:.4f} | {found.gamma.pass_rate:.2f}",
+            f"| {found.gamma.mean:.3f} | {strict.pass_rate:.2f}",
+            f"| {result.timing.calculation_cpu_seconds:.1f}",
+            _where_it_fails(found) if case is pinnacle else "",
+        )
+
+
+def _where_it_fails(box: Comparison) -> str:
+    """Of the Pinnacle box, in per cent of the points counted."""
+    x, y, z = box.reference.grid.axes_cm
+    z, y, x = np.meshgrid(z, y, x, indexing="ij")
+    build_up, edge = (y < 3.56) | (x < -16), np.abs(z) > 3.6
+    regions = {"first 1.5 cm": build_up, "Y edges": edge & ~build_up, "elsewhere": ~edge & ~build_up}
+    failing = 100 * (box.gamma.values > 1) / box.gamma.points
+    return "| fails: " + ", ".join(f"{name} {failing[region].sum():.1f}" for name, region in regions.items())
 
 
 def plans(work: Path) -> None:
+    """That each computes, so coarsely."""
     print("plan | beams computed | refused | directions | CPU s")
     for path in sorted(reference_path("third-party/dicom/plans").glob("*.dcm")):
         beams = read_plan(path).beams
@@ -104,11 +116,11 @@ def plans(work: Path) -> None:
         refused = "; ".join(f"{beam.number}: {beam.unsupported[0]}" for beam in beams if beam.unsupported)
         try:
             result = compute_dose(
-                Phantom(),
-                Planned([beam.number for beam in chosen]),
+                Phantom(voxel_cm=0.5),
+                Planned([beam.number for beam in chosen], 20),
                 plan=path,
                 beam=ideal_beams(work, {beam.energy for beam in chosen}),
-                calculation=FRESH,
+                calculation=replace(FRESH, spacing_cm=1),
             )
         except InputError as error:
             print(f"{path.stem} | 0 | {error.cause}")
@@ -122,26 +134,26 @@ def plans(work: Path) -> None:
 
 
 def arcs(work: Path) -> None:
-    """The default step, and coarser ones, against steps of half a degree."""
+    """The default step, and a coarser one, against steps of half a degree."""
     folder, beam = reference_path("third-party/dicom/plans"), replace(elekta_beam(work), energy=None)
-    conformal = [makers.point(0, 270, "CW", 0, 0, ASYMX=(-10, 10), ASYMY=(-10, 10)), makers.point(1, 90)]
+    conformal = [makers.point(0, 0, "CW", 0, 0, ASYMX=(-10, 10), ASYMY=(-10, 10)), makers.point(1, 60)]
     criteria = GammaCriteria(0.5, 0.5, cutoff_percent=0)
-    print("arc | step | directions | passing 0.5%/0.5 mm | worst gamma | worst difference % | CPU s")
+    print("arc | step | directions | passing 0.5%/0.5 mm | worst gamma | the same below 1 cm | CPU s")
     for name, path in {
-        "Eclipse VMAT, 2°": folder / "eclipse_millennium_vmat.dcm",
-        "RayStation VMAT": reference_path("third-party/dicom/raystation-brain/rtplan_vmat.dcm"),
-        "Monaco VMAT, uneven": folder / "monaco_agility_vmat.dcm",
+        "Monaco VMAT": folder / "monaco_agility_vmat.dcm",
         "2x2 conformal arc": makers.save(makers.rtplan(makers.beam(1, conformal)), work / "arc.dcm"),
+        "Eclipse VMAT": folder / "eclipse_millennium_vmat.dcm",
     }.items():
         converged = None
-        for step_deg in (0.5, None, 5, 10):
+        for step_deg in (0.5, None, 5):
             result = compute_dose(Phantom(), Planned([1], step_deg), plan=path, beam=beam, calculation=FRESH)
             converged = converged or result.dose
             gamma = gamma_index(converged, result.dose, criteria)
-            worst = 100 * np.abs(result.dose.values - converged.values).max() / converged.values.max()
+            deep = gamma.values[4:-4, 4:-4, 4:-4]
             print(
-                f"{name} | {step_deg or 'default'} | {result.beams[0].directions} | {gamma.pass_rate:.3f}"
-                f" | {gamma.maximum:.2f} | {worst:.2f} | {result.timing.calculation_cpu_seconds:.1f}"
+                f"{name} | {step_deg or 'default'} | {result.beams[0].directions} | {gamma.pass_rate:.3f}",
+                f"| {gamma.maximum:.2f} | {100 * np.mean(deep <= 1):.3f}, {deep.max():.2f}",
+                f"| {result.timing.calculation_cpu_seconds:.1f}",
             )
 
 
@@ -163,13 +175,12 @@ def _compute_large(folder: Path, beam: BeamChoice, threads: int) -> None:
 
 
 def large(work: Path) -> None:
-    """In a fresh process. Memory grows with the threads, so eight are tried even on fewer cores."""
+    """In a fresh process. Memory grows with the threads, so four are used whatever the cores."""
     folder = work / "large" if (work / "large").exists() else write_large_case(work / "large")
-    for threads in (2, 8):
-        arguments = folder, elekta_beam(work), threads
-        process = multiprocessing.get_context("spawn").Process(target=_compute_large, args=arguments)
-        process.start()
-        process.join()
+    arguments = folder, elekta_beam(work), 4
+    process = multiprocessing.get_context("spawn").Process(target=_compute_large, args=arguments)
+    process.start()
+    process.join()
 
 
 def main() -> None:
