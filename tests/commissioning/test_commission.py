@@ -10,6 +10,7 @@ from tests.commissioning import synthetic_linac
 from tps_cli.commissioning import agreement
 from tps_cli.commissioning.commission import commission, fitted_depth_doses, fitted_profiles
 from tps_cli.commissioning.curves import centre_profile, smooth_depth_dose
+from tps_cli.commissioning.head_fit import MATRIX_CM2
 from tps_cli.commissioning.outputs import with_collimator_scatter
 from tps_cli.commissioning.spectrum_fit import SpectrumFitter
 from tps_cli.commissioning.tank import axis_dose_gy
@@ -89,7 +90,7 @@ def test_an_unflattened_beam_with_a_known_head():
         x_cm, synthetic_linac.GRID_CM, linac.fluence(36.0, 36.0)[synthetic_linac.GRID_CM.size // 2]
     )
     assert fluence == pytest.approx(truth, abs=0.012)
-    with_matrix_cm = np.sqrt(model.head.source_sigma_cm**2 + 0.2**2 / 3)
+    with_matrix_cm = np.sqrt(model.head.source_sigma_cm**2 + MATRIX_CM2)
     assert with_matrix_cm == pytest.approx(
         synthetic_linac.SOURCE_SIGMA_CM, abs=0.025
     )  # not the chamber's 0.23

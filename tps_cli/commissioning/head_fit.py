@@ -37,8 +37,8 @@ _PRIOR_SPREAD = np.array([0.03, 0.03, 0.001, 0.03, 0.03, 0.03, 0.1])
 _HIGHEST = np.array([0.09, 0.09, 0.02, 0.2, 0.2, 0.2, 0.5])
 _SHARED = _TYPICAL.size  # the edge offsets follow these
 
-# A matrix blurs by a third of its spacing squared. That of a fine one, 0.2 cm, is kept out of the source.
-_MATRIX_CM2 = 0.2**2 / 3
+# A matrix blurs by a third of its spacing squared. That of a fine one is kept out of the source.
+MATRIX_CM2 = 0.18**2 / 3
 _MAX_OFFSET_CM = 0.4
 
 
@@ -63,7 +63,7 @@ class _Points:
     ) -> "_Points":
         scale = model.sad_cm / (scan.ssd_cm + scan.depth_cm)
         position_cm, half_cm = scale * np.column_stack([x_cm, y_cm]), np.divide(scan.field_cm, 2)
-        variance_cm2 = scale**2 * (PENCIL_SIGMAS_CM**2 + chamber_cm2[:, None] + _MATRIX_CM2)
+        variance_cm2 = scale**2 * (PENCIL_SIGMAS_CM**2 + chamber_cm2[:, None] + MATRIX_CM2)
 
         plane = Plane.covering(-half_cm[0], half_cm[0], -half_cm[1], half_cm[1], 0.5)
         ratio = np.interp(tangents(plane, model.sad_cm), TABLE_TANGENTS, model.head.off_centre_ratio)

@@ -39,7 +39,8 @@ def _straddling(tables: np.ndarray, step_cm: float) -> np.ndarray:
         np.interp(depth_cm - reach_cm, depth_cm, t) + np.interp(depth_cm + reach_cm, depth_cm, t)
         for t in tables
     ]
-    return tables - (np.array(around) - 2 * tables) / 3 * np.minimum(depth_cm / step_cm, 1) ** 2
+    # The first node stands for the skin above it too, so it is raised by only two thirds as much.
+    return tables - (np.array(around) - 2 * tables) / 3 * np.minimum(1.6 * depth_cm / step_cm, 1) ** 2
 
 
 def _broad_beam(cones: ConeKernel, depth_cm: np.ndarray) -> np.ndarray:
