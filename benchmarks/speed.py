@@ -112,9 +112,8 @@ def vectors():
 
 
 def main():
-    print(
-        f"{processor_name()}, {thread_count()} cores, Python {platform.python_version()}, Numba {numba.__version__}"
-    )
+    print(f"{processor_name()}, {thread_count()} cores")
+    print(f"Python {platform.python_version()}, Numba {numba.__version__}")
     for part in (peers, converged, scaling, vectors):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -167,3 +167,11 @@ def test_help_loads_neither_numba_nor_numpy():
     assert "compute-dose" in run.stdout
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "typer" in imported and not imported & {"numba", "numpy"}
+
+
+def test_a_small_field_gets_finer_rays_unless_the_spacing_is_given(dose):
+    fine, default, given = (
+        doses(dose("--field", "1.5x1.5", *more))[0] for more in (("--spacing", 0.15), (), ("--spacing", 0.5))
+    )
+    assert default == pytest.approx(fine, rel=0.015)
+    assert given < 0.975 * fine

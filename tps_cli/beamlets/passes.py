@@ -13,12 +13,12 @@ from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
 from tps_cli.engines import collapsed_cone, cpu, pencil_beam
 from tps_cli.engines.backend import backend_of
 from tps_cli.engines.collapsed_cone import (
-    _FAR_RAYS,
-    _MIDDLE_CM,
-    _NEAR_RAYS,
-    _ROUGH_AZIMUTHS,
-    _SKIN_CM,
-    _strands,
+    FAR_RAYS,
+    MIDDLE_CM,
+    NEAR_RAYS,
+    ROUGH_AZIMUTHS,
+    SKIN_CM,
+    strand_count,
 )
 from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
 from tps_cli.engines.layout import merged_planes
@@ -72,17 +72,17 @@ class Convolutions(NamedTuple):
             return cls(_Spaced(window, fine, None), _Spaced(outer, rough, None), far, algorithm.FAR_BLUR)
         near_strands, far_strands = _NEAR_STRANDS, 1
         if broad:
-            near_strands, far_strands = _strands(broad[0], _NEAR_RAYS), _strands(broad[1], _FAR_RAYS)
+            near_strands, far_strands = strand_count(broad[0], NEAR_RAYS), strand_count(broad[1], FAR_RAYS)
         # Merged planes would carry the near kernel too far sideways, and only its far end counts here.
-        few_cones = replace(settings, azimuth_angles=_ROUGH_AZIMUTHS)
+        few_cones = replace(settings, azimuth_angles=ROUGH_AZIMUTHS)
         return cls(
-            _Walled(window, model.near, settings, _SKIN_CM, near_strands),
-            _Walled(outer, model.near, few_cones, _SKIN_CM, _ROUGH_STRANDS),
+            _Walled(window, model.near, settings, SKIN_CM, near_strands),
+            _Walled(outer, model.near, few_cones, SKIN_CM, _ROUGH_STRANDS),
             _Walled(
                 outer,
                 model.far,
                 settings,
-                _MIDDLE_CM,
+                MIDDLE_CM,
                 far_strands,
                 merged=merged_planes(outer.lattice.step_cm),
             ),

@@ -57,6 +57,7 @@ class Settings:
     spacing_along_cm: float = 0.5
     rotation_increment_deg: int = 10
     device: Device = Device.AUTO
+    refine_small_fields: bool = False  # halve the spacing across an aperture that is under 3 cm wide
     converged: bool = False  # everything on the fine matrix: slow, for checking the default
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 

@@ -14,10 +14,10 @@ from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
 
 # The depths at which sideways cones have their exact polar angle. For the near kernel the build-up matters.
-_SKIN_CM, _MIDDLE_CM = 0.5, 10.0
+SKIN_CM, MIDDLE_CM = 0.5, 10.0
 FAR_BLUR = 0.28  # the variance, in coarse cells, that cell means and interpolation add to the far dose
-_ROUGH_AZIMUTHS = 8
-_NEAR_RAYS, _FAR_RAYS, _MAX_STRANDS = 1000, 100, 5
+ROUGH_AZIMUTHS = 8
+NEAR_RAYS, FAR_RAYS, _MAX_STRANDS = 1000, 100, 5
 
 
 def near_dose(
@@ -25,20 +25,20 @@ def near_dose(
 ) -> np.ndarray:
     """`rough` is enough where the result serves only outside the window."""
     if rough:
-        few_cones = replace(settings, integrator=Integrator.RECURSION, azimuth_angles=_ROUGH_AZIMUTHS)
-        return _convolve(matrix, fluence, model.near, few_cones, _SKIN_CM, coarse=True)
-    return _convolve(matrix, fluence, model.near, settings, _SKIN_CM, _strands(fluence, _NEAR_RAYS))
+        few_cones = replace(settings, integrator=Integrator.RECURSION, azimuth_angles=ROUGH_AZIMUTHS)
+        return _convolve(matrix, fluence, model.near, few_cones, SKIN_CM, coarse=True)
+    return _convolve(matrix, fluence, model.near, settings, SKIN_CM, strand_count(fluence, NEAR_RAYS))
 
 
 def far_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings) -> np.ndarray:
     if settings.converged:
-        return _convolve(matrix, fluence, model.far, settings, _MIDDLE_CM)
+        return _convolve(matrix, fluence, model.far, settings, MIDDLE_CM)
     return _convolve(
-        matrix, fluence, model.far, settings, _MIDDLE_CM, _strands(fluence, _FAR_RAYS), coarse=True
+        matrix, fluence, model.far, settings, MIDDLE_CM, strand_count(fluence, FAR_RAYS), coarse=True
     )
 
 
-def _strands(fluence: np.ndarray, affordable_rays: int) -> int:
+def strand_count(fluence: np.ndarray, affordable_rays: int) -> int:
     """A narrow beam feels the lines' rounding most, and can best afford more strands."""
     rows, columns = np.nonzero(fluence >= 0.2 * fluence.max())
     return int(np.clip(affordable_rays // ((np.ptp(rows) + 1) * (np.ptp(columns) + 1)), 1, _MAX_STRANDS))

@@ -18,6 +18,7 @@ _MARGIN_CM = 1.25  # the least that the window reaches beyond the fluence's edge
 _REACH_CM = 45.0  # beyond them, the dose is taken as 0
 _PROBE_STEP_CM = 0.01
 _OPEN_SHARE, _EDGE_SHARE = 0.06, 0.008  # of the highest fluence: a level, and a step within 0.5 cm
+_SMALL_CM = (2.7, 15.0)  # the longest that the sides of a small aperture are
 _STEEP_SHARE = 0.01  # of the highest dose: a step between coarse nodes that calls for fine ones
 
 
@@ -52,6 +53,8 @@ def lay_out(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap, setti
     entry_cm, exit_cm = _crossing_cm(patient, geometry, aperture_cm.mean(axis=1), extent[2])
     to_isocentre = geometry.sad_cm / ((entry_cm + exit_cm) / 2)
     fine_cm, step_cm = settings.spacing_across_cm, settings.spacing_along_cm
+    if settings.refine_small_fields and _is_small(fluence):
+        fine_cm /= 2
     coarse_cm = fine_cm if settings.converged else max(COARSE_CM, fine_cm)
 
     # The skin falls between two cells, also where collapsed cone merges planes into coarse ones.
@@ -92,6 +95,12 @@ def _structure_cm(fluence: FluenceMap) -> np.ndarray:
     for neighbour in (values[2:, 1:-1], values[:-2, 1:-1], values[1:-1, 2:], values[1:-1, :-2]):
         structured[1:-1, 1:-1] |= inner - neighbour > _EDGE_SHARE * values.max()
     return _box_cm(plane, structured) + [-0.25, 0.25]
+
+
+def _is_small(fluence: FluenceMap) -> bool:
+    """Whether what is open is narrow enough to need finer rays, and short enough to afford them."""
+    sides_cm = np.ptp(_box_cm(fluence.plane, fluence.values >= 0.4 * fluence.values.max()), axis=1)
+    return bool(sides_cm.min() < _SMALL_CM[0] and sides_cm.max() < _SMALL_CM[1])
 
 
 def _crossing_cm(

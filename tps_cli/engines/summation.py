@@ -53,7 +53,7 @@ def _batches(
         for exposure in thread_map(lambda make: make(), exposures):
             yield [device_dose(patient, exposure, model, settings)]
         return
-    batch = 1 if thread_count() == 1 else 4 * thread_count()
+    batch = 1 if thread_count() == 1 else max(8, 2 * thread_count())
     for first in range(0, len(exposures), batch):
         makers = exposures[first : first + batch]
         yield list(thread_map(lambda make: device_dose(patient, make(), model, settings), makers))

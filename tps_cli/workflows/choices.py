@@ -63,7 +63,8 @@ class Calculation:
             device=self.device and Device(self.device),
             converged=self.converged or None,
         )
-        return replace(settings, device=resolve_device(settings.device))
+        refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5
+        return replace(settings, device=resolve_device(settings.device), refine_small_fields=refine)
 
 
 def load_model(folder: BeamFolder) -> BeamModel:
