@@ -1,5 +1,6 @@
 """Beams as the tasks of a Dask cluster. Only this module needs the `cluster` extra."""
 
+import hashlib
 import logging
 import os
 import time
@@ -9,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import islice
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
@@ -34,6 +36,16 @@ _LOOPBACK = "127.0.0.1"
 _RESUME = "The finished beams are kept: go on with --resume."
 
 
+def _release() -> str:
+    """With a hash of the code that computes doses, which may differ between checkouts of one version."""
+    packages = [Path(__file__).parents[1] / name for name in ("beamlets", "engines", "fluence", "physics")]
+    texts = sorted(path.read_text("utf-8") for package in packages for path in package.rglob("*.py"))
+    return f"{VERSION} ({hashlib.sha256(''.join(texts).encode()).hexdigest()[:8]})"
+
+
+_RELEASE = _release()
+
+
 class _Shared(WorkerPlugin):
     """The scheduler gives it once to each worker, also to one that joins or restarts later."""
 
@@ -49,8 +61,8 @@ class _Done(NamedTuple):
 
 
 def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> _Done:
-    if version != VERSION:
-        raise InputError(f"a worker has tps {VERSION}, not {version}", "Install one release everywhere.")
+    if version != _RELEASE:
+        raise InputError(f"a worker has tps {_RELEASE}, not {version}", "Install one release everywhere.")
     shared = get_worker().plugins[plugin]
     settings = shared.job.settings
     if (device := resolve_device(settings.device)) != settings.device:
@@ -80,7 +92,7 @@ class Cluster:
             while True:
                 room = max(_TASKS_PER_THREAD * self._worker_threads() - len(running), 0)
                 for number, beam in islice(waiting, room):
-                    task = name, VERSION, beam, self._threads_per_task
+                    task = name, _RELEASE, beam, self._threads_per_task
                     future = client.submit(_compute, *task, key=(name, number))
                     running[future] = number
                     future.add_done_callback(finished.put)
