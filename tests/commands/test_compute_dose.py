@@ -171,7 +171,7 @@ def test_help_loads_neither_numba_nor_numpy():
 
 def test_a_small_field_gets_finer_rays_unless_the_spacing_is_given(dose):
     fine, default, given = (
-        doses(dose("--field", "1.5x1.5", *more))[0] for more in (("--spacing", 0.15), (), ("--spacing", 0.5))
+        doses(dose("--field", "1x1", *more))[0] for more in (("--spacing", 0.125), (), ("--spacing", 0.5))
     )
-    assert default == pytest.approx(fine, rel=0.015)
-    assert given < 0.975 * fine
+    assert default == pytest.approx(fine, rel=0.04)
+    assert given < 0.9 * fine

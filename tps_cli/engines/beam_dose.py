@@ -52,7 +52,11 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
             fine, far, interpolation_weights(layout.outer.rays, lattice.rays, algorithm.FAR_BLUR)
         )
         parts.insert(0, (window, window_fluence, fine))
-    backend.add_maps(dose, far)
+        backend.add_maps(
+            dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
+        )
+    else:
+        backend.add_maps(dose, far)
 
     overview = contamination_source(fluence)
     for matrix, on_rays, dose in parts:

@@ -15,7 +15,7 @@ from tps_cli.physics.model import BeamModel
 
 # The depths at which sideways cones have their exact polar angle. For the near kernel the build-up matters.
 SKIN_CM, MIDDLE_CM = 0.5, 10.0
-FAR_BLUR = 0.28  # the variance, in coarse cells, that cell means and interpolation add to the far dose
+FAR_BLUR = 1 / 3  # the variance, in coarse cells, that cell means and interpolation add to the far dose
 ROUGH_AZIMUTHS = 8
 NEAR_RAYS, FAR_RAYS, _MAX_STRANDS = 1000, 100, 5
 
