@@ -112,7 +112,7 @@ class BeamletFile:
     def _parts(self, numbers: Sequence[int]) -> Iterator[tuple[csc_array, np.ndarray]]:
         for number in numbers:
             with untimed(), _reading(self.path) as file:
-                if file.attrs["fingerprint"] != self.fingerprint:
+                if hdf5.text_attribute(file, "fingerprint") != self.fingerprint:
                     raise InputError(
                         "it has been replaced since it was opened", "Open it again.", file=self.path
                     )
@@ -138,8 +138,8 @@ def open_beamlets(path: PathLike[str] | str) -> BeamletFile:
             tuple(map(_beam, groups)),
             tuple(json.loads(file[f"rois/{number}"].attrs["name"]) for number in range(len(file["rois"]))),
             sum(group["near_gy"].size for group in groups),
-            str(file.attrs["fingerprint"]),
-            dict(json.loads(file["about"][()])),
+            hdf5.text_attribute(file, "fingerprint"),
+            dict(hdf5.read_json(file["about"])),
         )
 
 
@@ -172,7 +172,6 @@ def _mask(dataset: h5py.Dataset, grid: Grid) -> np.ndarray:
 def _beam(group: h5py.Group) -> BeamletBeam:
     attrs = group.attrs
     numbers = {name: float(attrs[name]) for name in ("gantry_deg", "collimator_deg", "couch_deg", "sad_cm")}
-    geometry = BeamGeometry(
-        tuple(attrs["isocentre_cm"].tolist()), position=PatientPosition(attrs["position"]), **numbers
-    )
+    position = PatientPosition(hdf5.text_attribute(group, "position"))
+    geometry = BeamGeometry(tuple(attrs["isocentre_cm"].tolist()), position=position, **numbers)
     return BeamletBeam(geometry, group["edges_cm"][()].reshape(-1, 4))

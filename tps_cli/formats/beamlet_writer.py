@@ -55,7 +55,7 @@ class BeamletWriter:
         for piece in track(self._pieces(), "Checking the finished beams"):
             number, fingerprint = int(piece.stem), self._fingerprint
             with suppress(InputError), hdf5.reading(piece, _PIECE, FORMAT_VERSION, "") as file:
-                if (fingerprint := file.attrs["fingerprint"]) == self._fingerprint:
+                if (fingerprint := hdf5.text_attribute(file, "fingerprint")) == self._fingerprint:
                     read_doses(file["beam"], len(self._beams[number]), self._far_grid)
                     done.add(number)
             if fingerprint != self._fingerprint:
@@ -73,7 +73,7 @@ class BeamletWriter:
         with self._writing(self._piece(number), sum(array.nbytes for array in arrays.values())) as file:
             hdf5.mark(file, _PIECE, FORMAT_VERSION)
             group = file.create_group("beam")
-            group.attrs.update({**asdict(beam.geometry), "position": str(beam.geometry.position)})
+            hdf5.set_attributes(group, **asdict(beam.geometry))
             for name, values in {"edges_cm": beam.edges_cm, **arrays}.items():
                 _store(group, name, values)
 
@@ -83,7 +83,7 @@ class BeamletWriter:
         pieces = [self._piece(number) for number in range(len(self._beams))]
         with self._writing(whole, sum(piece.stat().st_size for piece in pieces)) as file:
             hdf5.mark(file, KIND, FORMAT_VERSION)
-            file["about"] = json.dumps(about)
+            hdf5.write_json(file, "about", about)
             for name, grid in (("grid", far_grid.dose_grid), ("far_grid", far_grid.nodes)):
                 file.create_group(name).attrs.update(asdict(grid))
             _store(file, "far_grid/nodes", far_grid.used)
@@ -91,10 +91,10 @@ class BeamletWriter:
             masks, beams = file.create_group("rois"), file.create_group("beams")
             for number, (name, mask) in enumerate(rois.items()):
                 dataset = _store(masks, str(number), mask().astype(np.uint8), compression="gzip")
-                dataset.attrs["name"] = json.dumps(name)
+                hdf5.set_attributes(dataset, name=json.dumps(name))
             for number, piece in enumerate(track(pieces, "Joining the beams")):
                 with h5py.File(piece, "r", locking=False) as source:
-                    if source.attrs["fingerprint"] != self._fingerprint:
+                    if hdf5.text_attribute(source, "fingerprint") != self._fingerprint:
                         raise InputError(
                             "another run is writing it too", "Give each its own.", file=self._path
                         )
@@ -121,8 +121,8 @@ class BeamletWriter:
         with replacing(path) as scratch:
             if shutil.disk_usage(self._folder).free < 1.05 * size + _SPARE_BYTES:
                 raise OSError(errno.ENOSPC, "")
-            with h5py.File(scratch, "w", locking=False) as file:
-                file.attrs["fingerprint"] = self._fingerprint
+            with hdf5.create(scratch) as file:
+                hdf5.set_attributes(file, fingerprint=self._fingerprint)
                 yield file
 
 

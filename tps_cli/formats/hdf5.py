@@ -1,11 +1,16 @@
-"""Versioned HDF5 files, and frozen records in them: a record is a group, an array a dataset."""
+"""Versioned HDF5 files, and frozen records in them: a record is a group, an array a dataset.
+
+Every byte that is read lies under a checksum. The 1.10 file format sees to the structure and the attributes,
+and Fletcher-32 to the datasets. Text has a fixed length, because HDF5 keeps other text in a heap that has no
+checksum, and where one flipped bit sends the library into an endless loop.
+"""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_origin, get_type_hints
+from typing import Any, BinaryIO, TypeVar, get_origin, get_type_hints
 
 import h5py
 import numpy as np
@@ -17,15 +22,38 @@ T = TypeVar("T")
 MAX_RECORD_VALUES = 50_000_000  # in one array
 
 
+def create(target: Path | BinaryIO) -> h5py.File:
+    return h5py.File(target, "w", libver=("v110", "v110"), locking=False)
+
+
 def mark(file: h5py.File, kind: str, version: int) -> None:
-    file.attrs.update(format=kind, format_version=version, written_by=f"tps {VERSION}")
+    set_attributes(file, format=kind, format_version=version, written_by=f"tps {VERSION}")
+
+
+def set_attributes(node: h5py.HLObject, **values: object) -> None:
+    for name, value in values.items():
+        node.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value
+
+
+def text_attribute(node: h5py.HLObject, name: str) -> str:
+    value = node.attrs[name]
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def write_json(group: h5py.Group, name: str, value: object) -> None:
+    """As an array of one string, since a scalar can have no checksum."""
+    group.create_dataset(name, data=np.array([json.dumps(value).encode()]), fletcher32=True)
+
+
+def read_json(dataset: h5py.Dataset) -> Any:
+    return json.loads(np.asarray(dataset[()]).item())
 
 
 def kind_of(path: Path) -> str | None:
     """What one of our files says that it is; None for any other file."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            return str(file.attrs["format"])
+            return text_attribute(file, "format")
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         return None
 
@@ -35,7 +63,7 @@ def reading(path: Path, kind: str, version: int, remedy: str) -> Iterator[h5py.F
     """Open a file of this kind and at most this version. Damage found within the block is bad input."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if file.attrs.get("format") != kind:
+            if "format" not in file.attrs or text_attribute(file, "format") != kind:
                 raise InputError(f"this is no {kind}", remedy, file=path)
             if (found := int(file.attrs["format_version"])) > version:
                 raise InputError(
@@ -44,11 +72,21 @@ def reading(path: Path, kind: str, version: int, remedy: str) -> Iterator[h5py.F
                     file=path,
                 )
             yield file
-    except InputError:
+    except InputError as error:
+        if error.file is None:
+            raise InputError(f"this {kind} is damaged ({error.cause})", remedy, file=path) from None
         raise
     except FileNotFoundError:
         raise InputError("there is no such file", remedy, file=path) from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
+    except (
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+        OverflowError,
+    ) as error:
         raise InputError(f"this {kind} is damaged ({error})", remedy, file=path) from None
 
 
@@ -60,9 +98,9 @@ def write_record(group: h5py.Group, record: Any) -> None:
             checked = {"compression": "gzip", "fletcher32": True} if value.size else {}
             group.create_dataset(name, data=value, **checked)
         elif isinstance(value, tuple | dict):
-            group[name] = json.dumps(value)
+            write_json(group, name, value)
         else:
-            group.attrs[name] = value
+            set_attributes(group, **{name: value})
 
 
 def read_record(group: h5py.Group, kind: type[T]) -> T:
@@ -75,7 +113,7 @@ def read_record(group: h5py.Group, kind: type[T]) -> T:
                 raise ValueError(f"{name} is too large")
             values[name] = group[name][()]
         elif container := get_origin(hint):
-            values[name] = container(json.loads(group[name][()]))
+            values[name] = container(read_json(group[name]))
         else:
             values[name] = hint(group.attrs[name])
         if hint in (np.ndarray, float) and not np.isfinite(values[name]).all():

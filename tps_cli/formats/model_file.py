@@ -1,10 +1,9 @@
 """model.h5: a beam model, and the hashes of the inputs that it was made from. See docs/file-formats.md."""
 
 import hashlib
+import io
 import json
 from pathlib import Path
-
-import h5py
 
 from tps_cli.core.errors import InputError
 from tps_cli.formats import hdf5
@@ -29,16 +28,13 @@ def hash_inputs(folder: BeamFolder) -> dict[str, str]:
 
 
 def write_model(path: Path, model: BeamModel, inputs: dict[str, str]) -> None:
+    image, listed = io.BytesIO(), json.dumps(inputs, sort_keys=True)
+    with hdf5.create(image) as file:  # in memory: HDF5 does not recover well from a full disk
+        hdf5.mark(file, KIND, FORMAT_VERSION)
+        hdf5.set_attributes(file, inputs=listed, inputs_sha256=hashlib.sha256(listed.encode()).hexdigest())
+        hdf5.write_record(file, model)
     with replacing(path) as scratch:
-        # Built in memory: HDF5 does not recover well from a full disk.
-        with h5py.File(scratch, "w", driver="core", backing_store=False) as file:
-            hdf5.mark(file, KIND, FORMAT_VERSION)
-            file.attrs["inputs"] = json.dumps(inputs, sort_keys=True)
-            file.attrs["inputs_sha256"] = hashlib.sha256(file.attrs["inputs"].encode()).hexdigest()
-            hdf5.write_record(file, model)
-            file.flush()
-            image = file.id.get_file_image()
-        scratch.write_bytes(image)
+        scratch.write_bytes(image.getvalue())
 
 
 def read_model(path: Path) -> tuple[BeamModel, dict[str, str]]:
