@@ -1,5 +1,6 @@
 """The lists that go with beamlets: of beam angles, and of weights."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from tps_cli.beamlets.job import MAX_BEAMS
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.formats.files import read_text
-from tps_cli.formats.tables import column_key, parse_number, read_table
+from tps_cli.formats.tables import Table, column_key, parse_number, read_table
 
 ANGLE_COLUMNS = ("gantry_deg", "couch_deg", "collimator_deg")
 MAX_WEIGHT_MU = 1e9
@@ -20,6 +21,8 @@ def read_angles(path: Path) -> np.ndarray:
     if len(table.rows) > MAX_BEAMS:
         raise InputError(f"it lists more than {MAX_BEAMS:,} beams", "Split it into several.", file=path)
     angles = np.column_stack([table.numbers(column, -360, 360) for column in ANGLE_COLUMNS])
+    if np.abs(angles).max() < 6.3 and (angles % 1).any():
+        warn(f"{path}: no angle is above 6.3. They are taken as degrees; convert them if they are radians.")
     if repeats := len(angles) - len(np.unique(angles % 360, axis=0)):
         warn(f"{path}: {repeats} of its beams repeat an earlier one.")
     return angles
@@ -64,9 +67,24 @@ def _read_list(path: Path) -> np.ndarray:
     words = column_key(" ".join(line for _, line in lines[:5]))
     column = next((name for name in ("weight_mu", "weights", "weight", "mu") if name in words), "weight_mu")
     table = read_table(path, [column], text)
-    if table.has("beamlet") and (np.diff(table.numbers("beamlet")) <= 0).any() and not table.has("beam"):
-        raise InputError("the beamlets are not in ascending order", "Sort the rows by beamlet.", file=path)
+    if table.has("beamlet"):
+        _check_order(table)
     return table.numbers(column, 0, MAX_WEIGHT_MU)
+
+
+def _check_order(table: Table) -> None:
+    """Weights count by their place, so rows that number their beamlets must be in that order."""
+    beams: list[float] = [0] * len(table.rows)
+    if table.has("beam"):
+        names = table.text("beam")
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        numbered = all(name.isdecimal() for name in places)
+        beams = [float(name) if numbered else places[name] for name in names]
+    for row, (before, after) in enumerate(pairwise(zip(beams, table.numbers("beamlet"), strict=True)), 1):
+        if after <= before:
+            raise table.error(
+                row, "the beamlets are not in ascending order", "Sort the rows by beam and beamlet."
+            )
 
 
 def _bare_list(path: Path, lines: list[tuple[int, str]]) -> np.ndarray:

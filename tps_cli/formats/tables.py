@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -19,9 +19,14 @@ from tps_cli.formats.files import read_text, write_text
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,.' \xa0\u202f])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
+_POINT_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_GROUPED_WHOLE = re.compile(r"[+-]?[1-9]\d{0,2}(?:(['\xa0\u202f])\d{3})+")
+_WITH_UNIT = re.compile(r"(.*[\d.])\s*([a-zA-Z]+|°)")
 _PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf(inity)?|∞)|n/?a|null|none|#[\w/]+[!?]?", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", " ")
+_UNITS = {name: name for name in ("m", "cm", "mm", "deg", "rad", "kev", "mev", "mu", "gy", "cgy")}
+_UNITS |= {"°": "deg", "degree": "deg", "degrees": "deg"}
 
 
 class Row(NamedTuple):
@@ -32,7 +37,7 @@ class Row(NamedTuple):
 def parse_number(text: str) -> float | None:
     """A finite number written with a decimal point or a decimal comma, or None."""
     text = text.strip().replace("−", "-")
-    if grouped := _GROUPED.fullmatch(text):
+    if grouped := _GROUPED.fullmatch(text) or _GROUPED_WHOLE.fullmatch(text):
         text = text.replace(grouped[1], "")
     text = text.replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
@@ -41,6 +46,14 @@ def parse_number(text: str) -> float | None:
 def column_key(heading: str) -> str:
     """`Depth (cm)` and `depth_cm` name one column."""
     return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
+
+
+def _unit(text: str) -> str | None:
+    return _UNITS.get(text.strip("()[] ").casefold())
+
+
+def _unit_of_column(heading: str) -> str | None:
+    return _unit(column_key(heading).rpartition("_")[2])
 
 
 @dataclass(frozen=True)
@@ -77,7 +90,7 @@ class Table:
     def readings(self, column: int) -> np.ma.MaskedArray:
         """A column of measurements: an empty cell is masked, and `NaN`, `#N/A` and their like are NaN."""
         cells = self.text(column)
-        if _PLAIN_CHARACTERS.fullmatch("".join(cells)):
+        if _PLAIN_CHARACTERS.fullmatch("".join(cells)) and not self._has_commas:
             with suppress(ValueError):
                 return np.ma.MaskedArray(np.array(cells, float))
         is_number = np.array([bool(cell) and not _NOT_FINITE.fullmatch(cell) for cell in cells])
@@ -88,6 +101,8 @@ class Table:
 
     def _number(self, row: int, name: str, cell: str) -> float:
         value = parse_number(cell)
+        if value is None and (parts := _WITH_UNIT.fullmatch(cell)) and self._agrees(row, name, parts[2]):
+            cell, value = parts[1], parse_number(parts[1])
         if value is None:
             found = f"is {cell[:40]!r}, which is no number" if cell else "is empty"
             raise self.error(row, f"{name} {found}", "Write a number there, or remove the row.")
@@ -95,14 +110,46 @@ class Table:
             raise self.error(
                 row, f"the comma in {cell!r} may mark decimals or thousands", "Write it with no comma."
             )
+        if _POINT_MAYBE_THOUSANDS.fullmatch(cell) and self._has_commas:
+            raise self.error(
+                row,
+                f"other numbers have commas, so the point in {cell!r} may mark decimals or thousands",
+                "Use one decimal mark throughout, and no mark for thousands.",
+            )
         return value
+
+    def _agrees(self, row: int, heading: str, text: str) -> bool:
+        """Whether `text` is the unit that the heading names. Another unit is refused, never converted."""
+        stated, wanted = _unit(text), _unit_of_column(heading)
+        if stated and wanted and stated != wanted:
+            raise self.error(row, f"{heading} is given in {text}", "Convert it to the unit in its heading.")
+        return stated is not None and stated == wanted
+
+    def without_units_row(self) -> "Table":
+        """Less a first row that holds no digit and repeats the headings' units."""
+        cells = self.rows[0].cells
+        if len(self.rows) == 1 or re.search(r"\d", "".join(cells)):
+            return self
+        agreeing = [self._agrees(0, *pair) for pair in zip(self.headings, cells, strict=True)]
+        return replace(self, rows=self.rows[1:]) if any(agreeing) else self
+
+    @cached_property
+    def _numbers_with_commas(self) -> list[str]:
+        cells = (cell for row in self.rows for cell in row.cells if "," in cell)
+        bare = (parts[1] if (parts := _WITH_UNIT.fullmatch(cell)) else cell for cell in cells)
+        return [cell for cell in bare if parse_number(cell) is not None]
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        """Whether any number ends in a comma and digits."""
+        return any("." not in cell.rpartition(",")[2] for cell in self._numbers_with_commas)
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
         cells = [cell for row in self.rows for cell in row.cells if parse_number(cell) is not None]
         if any("." in cell.rpartition(",")[2] for cell in cells):
             return False
-        return self.delimiter == ";" or any("," in c and not _MAYBE_THOUSANDS.fullmatch(c) for c in cells)
+        return self.delimiter == ";" or not all(map(_MAYBE_THOUSANDS.fullmatch, self._numbers_with_commas))
 
 
 def split_rows(text: str, delimiter: str, path: Path) -> list[Row]:
@@ -216,7 +263,7 @@ def _table_below(path: Path, header: Row, rows: list[Row], delimiter: str, requi
                 line=row.line,
             )
         row.cells.extend([""] * (len(keys) - len(row.cells)))
-    return Table(path, header.cells, rows, delimiter)
+    return Table(path, header.cells, rows, delimiter).without_units_row()
 
 
 def format_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
