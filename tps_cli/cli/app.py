@@ -3,6 +3,7 @@
 import importlib
 import os
 import pkgutil
+import sys
 from typing import Annotated
 
 import typer
@@ -46,4 +47,6 @@ def main() -> None:
     # The threads are ours to hand out (--threads); the libraries' own would only compete with them.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks some letters
     app(prog_name="tps")

@@ -106,8 +106,6 @@ def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
 
 
 def _print_views(outcome: Outcome) -> None:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks some letters
     console = _console()
     for view in outcome.views:
         console.print(plain(view) if isinstance(view, str) else view, soft_wrap=isinstance(view, str))

@@ -1,5 +1,6 @@
 """Finding a beam's folder, BEAM_DATA/MACHINE/X06, and naming the files in it."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 
 Chooser = Callable[[str, Sequence[str]], int]  # a question and its answers -> the index of one
+# By the rules of Windows on every system, so that a beam data folder can be copied between them.
+_NO_FOLDER_NAME = re.compile(r'^$|[/\\:*?"<>|]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class BeamFolder:
     @classmethod
     def named(cls, beam_data: Path, machine: str, energy: Energy) -> "BeamFolder":
         """The folder of that beam, whether or not it exists yet."""
-        if not machine.strip(". ") or any(c in '/\\:*?"<>|' or not c.isprintable() for c in machine):
+        if not machine.isprintable() or _NO_FOLDER_NAME.search(machine):
             raise InputError(f"{machine!r} cannot be a folder's name", "Choose another name with --machine.")
         existing = [beam for beam in list_beams(beam_data, machine) if beam.energy == energy]
         return existing[0] if existing else cls(beam_data / machine / energy.folder_name, energy)

@@ -12,6 +12,9 @@ from tps_cli.core.errors import InputError
 MAX_TEXT_BYTES = 200_000_000
 MAX_FOLDER_FILES = 20_000
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+RESOURCES_POINTER, BEAM_DATA_POINTER = "rlresources.dir.loc", "BeamData.loc"
+ALGORITHM_FILE, SPACING_FILE = "DefaultDoseAlgorithm.txt", "DefaultCalculationMatrixSpacing.txt"
+_SETTINGS_FILES = (RESOURCES_POINTER, BEAM_DATA_POINTER, ALGORITHM_FILE, SPACING_FILE, "machine.toml")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -71,7 +74,7 @@ def files_in(path: Path) -> list[Path]:
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
-    """Before any work, refuse outputs that would replace an input, a folder or one another."""
+    """Before any work, refuse outputs that would replace an input, settings, a folder or one another."""
     existing_inputs = [path for path in inputs if path and path.exists()]
     seen: set[Path] = set()
     for path in filter(None, outputs):
@@ -79,9 +82,21 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] 
             raise InputError("this is a folder", "Name a file for the output.", file=path)
         if path.exists() and any(path.samefile(other) for other in existing_inputs):
             raise InputError("the output would replace an input", "Give it another name.", file=path)
-        if path.resolve() in seen:
+        target = _followed(path)
+        if target.name.casefold() in map(str.casefold, _SETTINGS_FILES):
+            raise InputError(
+                "settings are read from a file of this name", "Give the output another.", file=path
+            )
+        if not next((folder for folder in target.parents if folder.exists()), Path()).is_dir():
+            raise InputError("a file stands where its folder would be", "Give it another name.", file=path)
+        if target in seen:
             raise InputError("two outputs have this name", "Give each its own.", file=path)
-        seen.add(path.resolve())
+        seen.add(target)
+
+
+def _followed(path: Path) -> Path:
+    """Unlike Path.resolve, this does not raise on a loop of links."""
+    return Path(os.path.realpath(path))
 
 
 def check_plot_name(path: Path | None) -> None:
@@ -99,7 +114,7 @@ def check_report_name(path: Path | None) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write, which takes the place of `path` only when the block succeeds."""
-    target = path.resolve()
+    target = _followed(path)
     if target.exists() and not target.is_file():
         raise InputError("this is no ordinary file", "Name a file for the output.", file=path)
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
@@ -111,9 +126,8 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(target)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
-        raise InputError(
-            f"it cannot be written ({cause})", "Check the folder's permissions and free space.", file=path
-        ) from None
+        remedy = "Check the folder's permissions and free space, and that no other program has the file open."
+        raise InputError(f"it cannot be written ({cause})", remedy, file=path) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -121,4 +135,4 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

@@ -6,10 +6,8 @@ from typing import NamedTuple
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import LIMITS, Algorithm, Settings
+from tps_cli.formats.files import ALGORITHM_FILE, BEAM_DATA_POINTER, RESOURCES_POINTER, SPACING_FILE
 from tps_cli.formats.preference_text import read_tokens, read_versioned_tokens
-
-RESOURCES_POINTER = "rlresources.dir.loc"
-BEAM_DATA_POINTER = "BeamData.loc"
 
 
 class _Value(NamedTuple):
@@ -20,13 +18,13 @@ class _Value(NamedTuple):
 
 
 _FILES = {
-    ("DefaultDoseAlgorithm.txt", 3): (
+    (ALGORITHM_FILE, 3): (
         _Value("algorithm", "the algorithm (0 pencil beam, 1 collapsed cone)", (0, 1), whole=True),
         _Value("azimuth_angles", "the number of azimuth angles", whole=True),
         _Value("first_step_cm", "the first radial step in cm"),
         _Value("last_step_cm", "the radial step at 60 cm in cm"),
     ),
-    ("DefaultCalculationMatrixSpacing.txt", 1): (
+    (SPACING_FILE, 1): (
         _Value("spacing_across_cm", "the spacing across the beam in cm"),
         _Value("spacing_along_cm", "the spacing along the rays in cm", (0.2, 2.0)),
         _Value("rotation_increment_deg", "the rotation increment in degrees", whole=True),

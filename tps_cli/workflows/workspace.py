@@ -6,8 +6,7 @@ from pathlib import Path
 import beamdata
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
-from tps_cli.formats.files import read_text, write_text
-from tps_cli.formats.preferences import RESOURCES_POINTER
+from tps_cli.formats.files import RESOURCES_POINTER, read_text, write_text
 
 RESOURCES, BEAMS, DEMO_MACHINE = "resources", "beams", "demo-machine"
 
