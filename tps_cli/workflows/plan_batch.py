@@ -9,7 +9,7 @@ from pathlib import Path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.timing import Timing
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.reports import comparison_text as text
 from tps_cli.workflows.check_plan import PlanCheck
@@ -134,8 +134,8 @@ def _outcome(
         None,
         result.plan.patient_id,
         result.plan.label,
-        gamma.passed,
-        gamma.verdict,
+        result.passed,
+        Verdict.OUT_OF_TOLERANCE if gamma.passed and not result.passed else gamma.verdict,
         gamma.pass_rate,
         gamma.mean,
         result.comparison.scale or 1.0,
