@@ -2,7 +2,8 @@
 
     python examples/optimise_imrt.py [FOLDER]
 
-It writes beamlets.h5, weights.csv and dvh.png. The phantom is made here and the beam is an ideal 6 MV.
+Run it in a workspace with one commissioned beam, such as `tps demo` makes. The phantom is made here.
+It writes beamlets.h5, weights.csv and dvh.png.
 """
 
 import sys
@@ -12,11 +13,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
-from tps_cli.core.grid import Grid
-from tps_cli.core.patient import Patient
-from tps_cli.formats.beamlet_file import BeamletFile
-from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
-from tps_cli.workflows.benchmark import ideal_model
+from tps_cli import (
+    BeamChoice,
+    BeamletFile,
+    BeamletOptions,
+    BeamSet,
+    Grid,
+    Patient,
+    VoxelPhantom,
+    compute_beamlets,
+)
 
 PRESCRIPTION_GY = 2.0
 GOALS = {  # the least and the most dose as shares of the prescription, and how much that matters
@@ -81,13 +87,13 @@ def plot(path: Path, file: BeamletFile, dose_gy: np.ndarray) -> None:
 
 
 def main(
-    folder: Path, voxel_cm: float = 0.4, beamlet_cm: float = 0.5, length_cm: float = 6.0
+    folder: Path, beam: BeamChoice, voxel_cm: float = 0.4, beamlet_cm: float = 0.5, length_cm: float = 6.0
 ) -> dict[str, float]:
     beams = BeamSet(target="Target", margin_cm=0.3, angles=[(gantry, 0, 0) for gantry in range(0, 360, 40)])
     file = compute_beamlets(
         c_shape(voxel_cm, length_cm),
         beams,
-        beam=ideal_model(),
+        beam=beam,
         options=BeamletOptions(beamlet_cm),
         out=folder / "beamlets.h5",
     ).file
@@ -100,5 +106,5 @@ def main(
 
 
 if __name__ == "__main__":
-    for label, value_gy in main(Path(sys.argv[1] if sys.argv[1:] else "imrt-example")).items():
+    for label, value_gy in main(Path(sys.argv[1] if sys.argv[1:] else "imrt-example"), BeamChoice()).items():
         print(f"{label}: {value_gy:.2f} Gy")

@@ -5,8 +5,8 @@ import pytest
 
 from examples import optimise_imrt
 from tests.dicom import makers as m
+from tps_cli import BeamChoice, open_beamlets
 from tps_cli.formats.dicom.rtdose import read_dose
-from tps_cli.workflows.beamlets import open_beamlets
 
 TINY = ["--phantom", "6x6x4", "--voxel", "0.5"]
 
@@ -91,7 +91,7 @@ def test_a_beam_that_misses_is_warned_of(compute, tmp_path):
         assert file["beams/00000/near_gy"].size == 0
 
 
-def test_the_example_covers_the_target_and_spares_the_core(tmp_path):
-    found = optimise_imrt.main(tmp_path, voxel_cm=0.5, beamlet_cm=1.0, length_cm=1.0)
+def test_the_example_covers_the_target_and_spares_the_core(tmp_path, demo_beams):
+    found = optimise_imrt.main(tmp_path, BeamChoice(demo_beams), voxel_cm=0.5, beamlet_cm=1.0, length_cm=1.0)
     assert found["Target D95"] > 1.8 and found["Target D10"] < 2.2 and found["Core D10"] < 1.0
     assert (tmp_path / "dvh.png").stat().st_size > 10_000

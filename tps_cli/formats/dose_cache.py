@@ -17,7 +17,6 @@ import numpy as np
 import scipy
 
 import beamdata
-import tps_cli
 from tps_cli.core.cache import cache_folder, is_writable
 from tps_cli.core.errors import InputError
 from tps_cli.core.timing import untimed
@@ -129,6 +128,6 @@ def _program_digest() -> bytes:
     state = hashlib.sha256(f"{np.__version__} {scipy.__version__} {numba.__version__}".encode())
     with untimed():
         data = (path for path in (beamdata.FOLDER / "water").iterdir() if path.is_file())
-        for path in sorted([*Path(tps_cli.__file__).parent.rglob("*.py"), *data]):
+        for path in sorted([*Path(__file__).parents[1].rglob("*.py"), *data]):
             state.update(path.read_bytes())
     return state.digest()

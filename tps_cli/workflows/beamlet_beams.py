@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from tps_cli.beamlets.apertures import Target, field_beamlets, target_beamlets
 from tps_cli.beamlets.directions import CutEnd, cut_ends, enters_through, four_pi_angles
 from tps_cli.beamlets.job import MAX_BEAMS, BeamletBeam
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.grid import Grid, Triple
@@ -41,9 +43,8 @@ class BeamSet:
     field: Jaws | None = None
     target: str | None = None  # an ROI
     margin_cm: float = 0.0
-    angles: Path | Sequence[Sequence[float]] | None = (
-        None  # a CSV file, or [beam, (gantry, couch, collimator)]
-    )
+    # A CSV file, or [beam, (gantry, couch, collimator)].
+    angles: AnyPath | Sequence[Sequence[float]] | None = None
     four_pi: int | None = None
     plan: Choice = None
     numbers: Sequence[int] = ()  # of the plan's beams; by default all
@@ -58,6 +59,10 @@ class BeamSet:
         require_range("the SSD", self.ssd_cm, 30, 500, "cm")
         for value in self.isocentre_cm or ():
             require_range("a coordinate of the isocentre", value, -1000, 1000, "cm")
+
+    @property
+    def angles_file(self) -> Path | None:
+        return as_path(self.angles) if isinstance(self.angles, str | PathLike) else None
 
     @property
     def has_directions(self) -> bool:
@@ -94,10 +99,7 @@ class Setup:
     ) -> None:
         self._beams, self.scene = beams, None if isinstance(subject, VoxelPhantom) else _scene(subject, beams)
         scene, case = self.scene, self.scene and self.scene.case
-        self.inputs = [
-            *(scene.files if scene else ()),
-            *([beams.angles] if isinstance(beams.angles, Path) else ()),
-        ]
+        self.inputs = [*(scene.files if scene else ()), *filter(None, [beams.angles_file])]
         self._planned: Sequence[Beam] = ()
         if scene and not beams.has_directions and (case or scene.plan or beams.numbers):
             if scene.plan is None:
@@ -216,8 +218,8 @@ def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> Scene:
 def _angles_deg(beams: BeamSet) -> np.ndarray:
     if beams.four_pi is not None:
         return four_pi_angles(beams.four_pi)
-    if isinstance(beams.angles, Path):
-        return read_angles(beams.angles)
+    if beams.angles_file:
+        return read_angles(beams.angles_file)
     angles = np.array([(0, 0, 0)] if beams.angles is None else beams.angles, float)
     if angles.shape[1:] != (3,) or not 0 < len(angles) <= MAX_BEAMS or not (np.abs(angles) <= 360).all():
         remedy = f"Give 1 to {MAX_BEAMS:,} beams, each with gantry, couch and collimator from -360 to 360."

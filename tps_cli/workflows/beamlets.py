@@ -11,6 +11,7 @@ import numpy as np
 
 from tps_cli.beamlets.beam_doses import beam_doses, check_size
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, BeamletOptions, Job
+from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, report_progress, warn
@@ -75,17 +76,18 @@ def compute_beamlets(
     subject: Phantom | CaseChoice | VoxelPhantom,
     beams: BeamSet,
     *,
-    out: Path,
+    out: AnyPath,
     beam: BeamChoice | BeamModel | None = None,
     calculation: Calculation | None = None,
     options: BeamletOptions | None = None,
     voxel_cm: float | None = None,
-    grid_like: Path | None = None,
+    grid_like: AnyPath | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
 ) -> BeamletsResult:
     """By default the grid is a phantom's own, or covers a patient at the matrix's spacing."""
+    out, grid_like = as_path(out), as_path(grid_like)
     with collect_warnings() as warnings:
         settings = _settings(calculation or Calculation(), remote=scheduler is not None)
         options = (options or BeamletOptions()).for_aperture(is_target=beams.target is not None)
@@ -115,9 +117,14 @@ def compute_beamlets(
 
 
 def sum_beamlets(
-    path: Path, *, weights: Path | np.ndarray | None = None, out: Path | None = None, far: bool = True
+    path: AnyPath,
+    *,
+    weights: AnyPath | np.ndarray | None = None,
+    out: AnyPath | None = None,
+    far: bool = True,
 ) -> SumResult:
     """`weights` are in MU, and 1 by default. Without `far`, only the sparse matrix counts."""
+    path, weights, out = as_path(path), as_path(weights), as_path(out)
     with collect_warnings() as warnings:
         check_outputs([out], [path, weights if isinstance(weights, Path) else None])
         file = open_beamlets(path)
@@ -152,9 +159,8 @@ def _settings(calculation: Calculation, *, remote: bool) -> Settings:
     if not remote:
         return calculation.settings()
     settings = replace(calculation, device=Device.CPU).settings()
-    return settings.overridden(
-        "option" if calculation.device else "default", device=Device(calculation.device or "auto")
-    )
+    device = as_member("the device", calculation.device or Device.AUTO, Device)
+    return settings.overridden("option" if calculation.device else "default", device=device)
 
 
 def _cluster(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.grid import Volume
@@ -89,25 +90,26 @@ class PlannedDose:
 class CaseChoice:
     """Names a patient case: its folder, the choices of `load_case`, and those of `build_patient`."""
 
-    folder: Path
+    folder: AnyPath
     plan: Choice = None
     structures: Choice = None
     ct: Choice = None
     body: str | None = None
     densities: Mapping[str, float] = field(default_factory=dict)
-    density_curve: Path | None = None
+    density_curve: AnyPath | None = None
 
     def load(self) -> Case:
-        return load_case(self.folder, plan=self.plan, structures=self.structures, ct=self.ct)
+        return load_case(as_path(self.folder), plan=self.plan, structures=self.structures, ct=self.ct)
 
     def anatomy(self, case: Case, boluses: Collection[int] | None = None) -> Anatomy:
+        curve = as_path(self.density_curve)
         return build_patient(
-            case, body=self.body, densities=self.densities, density_curve=self.density_curve, boluses=boluses
+            case, body=self.body, densities=self.densities, density_curve=curve, boluses=boluses
         )
 
     def files(self, case: Case) -> list[Path]:
         """The inputs that no output may replace."""
-        return [*case.files, *filter(None, [self.density_curve])]
+        return [*case.files, *filter(None, [as_path(self.density_curve)])]
 
 
 def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, ct: Choice = None) -> Case:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.plan import Plan
@@ -65,22 +66,26 @@ def check_plan(
     rois: Sequence[str] = (),
     within: str | None = None,
     metrics: Sequence[str] = (),
-    points: Path | None = None,
-    out: Path | None = None,
-    dvh: Path | None = None,
-    save_dose: Path | None = None,
+    points: AnyPath | None = None,
+    out: AnyPath | None = None,
+    dvh: AnyPath | None = None,
+    save_dose: AnyPath | None = None,
 ) -> PlanCheck:
     """Compute `delivery`, by default the whole plan, on the grid of the case's RTDOSE, and compare the two.
 
     `dose` chooses among several RTDOSE. Points count in the body, and in the ROI `within`. Point doses are
     given at `points`, by default at the isocentres. `save_dose` gets the computed dose, never rescaled.
     """
+    points, out, dvh, save_dose = as_path(points), as_path(out), as_path(dvh), as_path(save_dose)
     calculation, all_metrics = calculation or Calculation(), parse_metrics(metrics)
     check_report_name(out)
     with collect_warnings() as warnings:
         settings, scene = calculation.settings(kernel_algorithm(delivery)), Scene(case)
         assert scene.case
-        plan, contours = scene.case.require_plan(), scene.case.structures or StructureSet((), case.folder)
+        plan, contours = (
+            scene.case.require_plan(),
+            scene.case.structures or StructureSet((), scene.case.folder),
+        )
         if not scene.case.structures and (rois or within or metrics or dvh):
             raise InputError("ROIs and DVHs need contours", "Export the RTSTRUCT too.", file=case.folder)
         chosen, region = choose_rois(contours, rois), contours.find(within) if within else None

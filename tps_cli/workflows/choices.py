@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import require_range
 from tps_cli.core.notices import warn
@@ -19,15 +20,15 @@ from tps_cli.physics.model import BeamModel
 class BeamChoice:
     """What is left out is found: the folder through the resources, and the only beam that fits."""
 
-    beam_data: Path | None = None
+    beam_data: AnyPath | None = None
     machine: str | None = None
     energy: str | int | None = None
-    resources: Path | None = None
+    resources: AnyPath | None = None
     chooser: Chooser | None = field(default=None, compare=False, repr=False)  # asked when several fit
 
     @property
     def root(self) -> Path:
-        return find_beam_data(self.beam_data, self.resources)
+        return find_beam_data(as_path(self.beam_data), as_path(self.resources))
 
     @property
     def parsed_energy(self) -> Energy | None:
@@ -45,7 +46,7 @@ class Calculation:
     integrator: Integrator | str | None = None
     spacing_cm: float | None = None
     device: Device | str | None = None
-    resources: Path | None = None
+    resources: AnyPath | None = None
     cache: bool = True
     converged: bool = False
 
@@ -53,14 +54,15 @@ class Calculation:
         """An option beats an EPID kernel's algorithm, which beats the preference file."""
         if self.spacing_cm is not None:
             require_range("the spacing", self.spacing_cm, *LIMITS["spacing_across_cm"], "cm")
-        settings = read_preferences(self.resources).overridden("EPID kernel", algorithm=kernel_algorithm)
+        settings = read_preferences(as_path(self.resources))
+        settings = settings.overridden("EPID kernel", algorithm=kernel_algorithm)
         settings = settings.overridden(
             "option",
-            algorithm=self.algorithm and Algorithm(self.algorithm),
-            integrator=self.integrator and Integrator(self.integrator),
+            algorithm=as_member("the algorithm", self.algorithm, Algorithm) if self.algorithm else None,
+            integrator=as_member("the integrator", self.integrator, Integrator) if self.integrator else None,
             spacing_across_cm=self.spacing_cm,
             spacing_along_cm=self.spacing_cm,
-            device=self.device and Device(self.device),
+            device=as_member("the device", self.device, Device) if self.device else None,
             converged=self.converged or None,
         )
         refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.structures import Roi, StructureSet
@@ -31,24 +32,26 @@ class DoseComparison:
 
 
 def compare_dose(
-    reference: Path,
-    evaluated: Path,
+    reference: AnyPath,
+    evaluated: AnyPath,
     *,
     criteria: GammaCriteria | None = None,
     rescale: bool = False,
-    structures: Path | None = None,
+    structures: AnyPath | None = None,
     rois: Sequence[str] = (),
     within: str | None = None,
     metrics: Sequence[str] = (),
-    points: Path | None = None,
-    out: Path | None = None,
-    dvh: Path | None = None,
+    points: AnyPath | None = None,
+    out: AnyPath | None = None,
+    dvh: AnyPath | None = None,
 ) -> DoseComparison:
     """Gamma, differences and point doses; with `structures`, DVHs of the `rois` (by default all).
 
     `within` names the ROI that gamma is limited to. `metrics` such as "V20Gy" add to the usual ones.
     `out` is the PDF to write, and `dvh` a CSV file of the histograms.
     """
+    reference, evaluated, structures = as_path(reference), as_path(evaluated), as_path(structures)
+    points, out, dvh = as_path(points), as_path(out), as_path(dvh)
     if structures is None and (rois or within or metrics or dvh):
         raise InputError("ROIs and DVHs need contours", "Add --structures RTSTRUCT.dcm.")
     check_report_name(out)

@@ -1,10 +1,10 @@
 """Measured against computed dose on the central axis."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from tps_cli.commissioning.agreement import DepthDoseAgreement, compare_depth_doses
 from tps_cli.commissioning.commission import fitted_depth_doses
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import require_range
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.settings import Algorithm, Settings
@@ -34,9 +34,10 @@ def compare_poly_ca(
     *,
     both_algorithms: bool = False,
     tolerance_percent: float = 1.0,
-    out: Path | None = None,
+    out: AnyPath | None = None,
 ) -> DepthDoseComparison:
     """A field passes when 95% of its points from dmax on are within the tolerance, in % of the maximum."""
+    out = as_path(out)
     require_range("the tolerance", tolerance_percent, 0, 100, "per cent")
     with collect_warnings() as warnings:
         settings, folder = (calculation or Calculation()).settings(), (beam or BeamChoice()).folder()

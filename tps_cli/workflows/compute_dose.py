@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.grid import Volume
 from tps_cli.core.notices import collect_warnings, warn
@@ -16,7 +17,7 @@ from tps_cli.engines.summation import NO_POINTS
 from tps_cli.evaluation.curves import DoseCurve, curve_lines, with_doses
 from tps_cli.evaluation.sampling import hottest_cm
 from tps_cli.formats.files import check_outputs, check_plot_name
-from tps_cli.formats.points import read_points
+from tps_cli.formats.points import MAX_COORDINATE_CM, read_points
 from tps_cli.formats.tables import write_table
 from tps_cli.reports.epid_text import ImagedBeam, failure_line
 from tps_cli.workflows.case import CaseChoice
@@ -61,19 +62,21 @@ def compute_dose(
     plan: Path | str | None = None,
     beam: BeamChoice | None = None,
     calculation: Calculation | None = None,
-    points: Path | np.ndarray | None = None,
+    points: AnyPath | np.ndarray | None = None,
     prescribe_gy: float | None = None,
-    grid_like: Path | None = None,
-    out: Path | None = None,
+    grid_like: AnyPath | None = None,
+    out: AnyPath | None = None,
     per_beam: bool = False,
-    curves: Path | None = None,
-    plot: Path | None = None,
+    curves: AnyPath | None = None,
+    plot: AnyPath | None = None,
 ) -> DoseResult:
     """With no `delivery`, the whole plan is computed: the case's own, or the file `plan`.
 
     `points` is a CSV file, or [n, (x, y, z)] in cm. `prescribe_gy` at the first of them sets a field's MU.
     With `per_beam`, each of the plan's beams is written beside `out` too. Curves follow the first beam.
     """
+    points, grid_like = as_path(points), as_path(grid_like)
+    out, curves, plot = as_path(out), as_path(curves), as_path(plot)
     calculation = calculation or Calculation()
     delivery = OpenField(delivery) if isinstance(delivery, Field) else delivery or Planned()
     with collect_warnings() as warnings:
@@ -162,9 +165,14 @@ def _points_cm(points: Path | np.ndarray | None, on_phantom: bool, prescribe_gy:
             )
     if points is None:
         return NO_POINTS
-    return (
-        read_points(points, phantom=on_phantom) if isinstance(points, Path) else np.reshape(points, (-1, 3))
-    )
+    if isinstance(points, Path):
+        return read_points(points, phantom=on_phantom)
+    points = np.asarray(points, float)
+    if points.ndim > 2 or points.shape[-1:] != (3,) or not (np.abs(points) <= MAX_COORDINATE_CM).all():
+        raise InputError(
+            "the points are impossible", f"Give each as x, y, z within {MAX_COORDINATE_CM:g} cm."
+        )
+    return points.reshape(-1, 3)
 
 
 def _warn_of_points_outside(points_cm: np.ndarray, patient: Patient) -> None:

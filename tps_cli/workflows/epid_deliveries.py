@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPaths, as_paths
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry, PatientPosition
@@ -136,8 +137,8 @@ def _fluence_of(image: PortalImage) -> FluenceMap:
 class PortalImages:
     """Images taken in air, each of one fraction. With a plan they take the place of its beams' fluence."""
 
-    images: Sequence[Path]  # files or folders
-    kernels: Sequence[Path]  # one for each energy
+    images: AnyPaths  # files or folders
+    kernels: AnyPaths  # one for each energy
     beams: Collection[int] = ()  # their numbers; by default every treatment beam
     by_hand: Mapping[str | Path, int] = field(default_factory=dict)  # an image's name, and its beam's number
     missing: MissingTags | None = None
@@ -145,8 +146,16 @@ class PortalImages:
     aim: Aim = Aim()  # on a phantom with no plan
 
     @cached_property
+    def _image_paths(self) -> list[Path]:
+        return as_paths(self.images)
+
+    @cached_property
+    def _kernel_paths(self) -> list[Path]:
+        return as_paths(self.kernels)
+
+    @cached_property
     def _by_energy(self) -> dict[Energy, tuple[Path, PanelKernel]]:
-        kernels = [(path, read_kernel(path)) for path in self.kernels]
+        kernels = [(path, read_kernel(path)) for path in self._kernel_paths]
         by_energy = {kernel.energy: (path, kernel) for path, kernel in kernels}
         if not kernels:
             raise InputError(
@@ -164,8 +173,8 @@ class PortalImages:
 
     def irradiations(self, scene: Scene, choice: BeamChoice, settings: Settings) -> list[Irradiation]:
         with untimed():
-            labels = find_images(self.images)
-        files = (*self.kernels, *(label.path for label in labels))
+            labels = find_images(self._image_paths)
+        files = (*self._kernel_paths, *(label.path for label in labels))
         if scene.case is None and scene.plan is None:
             return [self._unplanned(labels, files, scene, choice, settings)]
         beams = scene.beams(self.beams)
@@ -216,7 +225,7 @@ class PortalImages:
         """Every image is a beam. The kernel names the model, unless that is chosen."""
         if self.beams or self.by_hand:
             raise InputError("--beam and --epid-beam need a plan", "Give --plan, or leave them out.")
-        if len(self.kernels) == 1:
+        if len(self._kernel_paths) == 1:
             ((_, kernel),) = self._by_energy.values()
             machine = choice.machine or (kernel.machine if list_beams(choice.root, kernel.machine) else None)
             choice = replace(choice, machine=machine, energy=choice.energy or kernel.energy.folder_name)
@@ -241,7 +250,7 @@ class PortalImages:
             raise InputError(
                 f"the EPID kernel is for {fitted}, but a beam has {unit.model.energy}",
                 "Fit a kernel for each energy, and repeat --epid-kernel.",
-                file=self.kernels[0],
+                file=self._kernel_paths[0],
             )
         path, kernel = self._by_energy[unit.model.energy]
         check_kernel(kernel, unit.folder.machine, unit.model, settings.algorithm)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
+from tps_cli.core.arguments import AnyPath, AnyPaths, as_path, as_paths
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.plane import Jaws
@@ -39,7 +40,7 @@ class KernelResult:
 
 
 def fit_epid_kernel(
-    images: Sequence[Path],
+    images: AnyPaths,
     *,
     beam: BeamChoice | None = None,
     calculation: Calculation | None = None,
@@ -48,11 +49,12 @@ def fit_epid_kernel(
     fields: Mapping[str, Jaws] | None = None,
     mu: Mapping[str, float] | None = None,
     missing: MissingTags | None = None,
-    out: Path | None = None,
-    report: Path | None = None,
+    out: AnyPath | None = None,
+    report: AnyPath | None = None,
 ) -> KernelResult:
     """`images` are files or folders. `fields` and `mu` go by an image's name and beat its tags; under the
     name "" they stand in for every image that has none. The flood field's SID is by default the images'."""
+    images, out, report = as_paths(images), as_path(out), as_path(report)
     check_report_name(report)
     with collect_warnings() as warnings:
         settings, folder = (calculation or Calculation()).settings(), (beam or BeamChoice()).folder()

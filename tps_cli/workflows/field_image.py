@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.plan import Beam, Plan
@@ -39,14 +40,15 @@ class FieldImage:
 
 
 def generate_field_dose_image(
-    source: Field | Path,
+    source: Field | AnyPath,
     *,
     beam_number: int | None = None,
     beam: BeamChoice | None = None,
     calculation: Calculation | None = None,
-    out: Path | None = None,
+    out: AnyPath | None = None,
 ) -> FieldImage:
     """`source` is a field, or an RTPLAN, whose beam `beam_number` gives the fluence of one fraction."""
+    source, out = source if isinstance(source, Field) else as_path(source), as_path(out)
     choice, plan_file = beam or BeamChoice(), None if isinstance(source, Field) else source
     with collect_warnings() as warnings:
         settings = (calculation or Calculation()).settings()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tps_cli.commissioning.commission import commission
 from tps_cli.commissioning.review import Review, review
+from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import collect_warnings, warn
@@ -39,9 +40,11 @@ def generate_beam_parameters(
     spectrum_form: SpectrumForm | str = SpectrumForm.ALI_ROGERS,
     detector_mm: float = 6.0,
     polar_bins: PolarBins | str = PolarBins.FORWARD,
-    report: Path | None = None,
+    report: AnyPath | None = None,
 ) -> Commissioned:
     """Commission a beam for both algorithms. `report` names a PDF, which gets a JSON file beside it."""
+    report, form = as_path(report), as_member("the spectrum's form", spectrum_form, SpectrumForm)
+    bins = as_member("the polar binning", polar_bins, PolarBins)
     require_range("the detector's width", detector_mm, 0, 15, "mm")
     with collect_warnings() as warnings:
         folder = (beam or BeamChoice()).folder()
@@ -49,7 +52,7 @@ def generate_beam_parameters(
         check_outputs([report, report and report.with_suffix(".json")], beam_files(folder))
         inputs, measured = hash_inputs(folder), read_measurements(folder)
         with timed() as timing:
-            model = commission(measured, SpectrumForm(spectrum_form), detector_mm / 10, PolarBins(polar_bins))
+            model = commission(measured, form, detector_mm / 10, bins)
         write_model(folder.model_file, model, inputs)
         for caveat in model.caveats:
             warn(f"{folder.name}: {caveat}")
@@ -64,12 +67,13 @@ def generate_beam_parameters(
 
 
 def generate_ideal_model(
-    spectrum: Path, beam: BeamChoice | None = None, *, polar_bins: PolarBins | str = PolarBins.FORWARD
+    spectrum: AnyPath, beam: BeamChoice | None = None, *, polar_bins: PolarBins | str = PolarBins.FORWARD
 ) -> Commissioned:
     """A point source with a flat fluence of 10⁹ photons/cm² per MU at the isocentre, in a new beam folder.
 
     The machine is by default named "ideal", and the nominal energy is the spectrum's highest.
     """
+    spectrum, bins = as_path(spectrum), as_member("the polar binning", polar_bins, PolarBins)
     beam = beam or BeamChoice()
     with collect_warnings() as warnings:
         photons = read_spectrum(spectrum)
@@ -89,7 +93,7 @@ def generate_ideal_model(
                 f"The spectrum ends at {photons.energy_mev.max():.3g} MeV, which is unlike a {energy} beam's."
             )
         with timed() as timing:
-            model = BeamModel.ideal(photons, energy, IDEAL_SAD_CM, POLAR_EDGES_DEG[PolarBins(polar_bins)])
+            model = BeamModel.ideal(photons, energy, IDEAL_SAD_CM, POLAR_EDGES_DEG[bins])
         model = replace(model, fit={"spectrum": {"form": "table", "file": spectrum.name}})
         write_model(folder.model_file, model, hash_inputs(folder))
     return Commissioned(folder.name, folder.model_file, model, None, timing, tuple(warnings))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tps_cli.commissioning.scan_checks import LIMITS
+from tps_cli.core.arguments import AnyPath, AnyPaths, as_path, as_paths
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import collect_warnings, warn
@@ -51,12 +52,12 @@ class ImportResult:
 
 
 def import_beam_data(
-    paths: Sequence[Path] = (),
+    paths: AnyPaths = (),
     *,
-    beam_data: Path | None = None,
-    resources: Path | None = None,
+    beam_data: AnyPath | None = None,
+    resources: AnyPath | None = None,
     machine: str | None = None,
-    energy: str | None = None,
+    energy: str | int | None = None,
     calibration: Calibration | str | None = None,
     ssd_cm: float | None = None,
     factor_ssd_cm: float | None = None,
@@ -65,6 +66,7 @@ def import_beam_data(
     chooser: Chooser | None = None,
 ) -> ImportResult:
     """Add what the beam folder lacks. What it has stays, or with `replace_existing` goes to a backup."""
+    paths, beam_data, resources = as_paths(paths), as_path(beam_data), as_path(resources)
     if not paths and calibration is None:
         raise InputError("there is nothing to import", "Name scan files or folders, or give --calibration.")
     options = (("--ssd", ssd_cm), ("--factor-ssd", factor_ssd_cm), ("--factor-depth", factor_depth_cm))
@@ -73,7 +75,7 @@ def import_beam_data(
             require_range(name, value, *LIMITS["depth_cm" if "depth" in name else "ssd_cm"][:2], "cm")
     with collect_warnings() as warnings:
         given = parse_calibration(calibration) if isinstance(calibration, str) else calibration
-        wanted, root = Energy.parse(energy) if energy else None, find_beam_data(beam_data, resources)
+        wanted, root = Energy.parse(str(energy)) if energy else None, find_beam_data(beam_data, resources)
         sources = read_sources(paths, root)
         folder = choose_destination(sources, root, machine, wanted, chooser)
         update = _Update(folder, replace_existing)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath, AnyPaths, as_path, as_paths
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.timing import Timing, timed
@@ -34,18 +34,20 @@ class BraggResult:
 
 
 def fit_bragg(
-    files: Sequence[Path],
+    files: AnyPaths,
     *,
     peaks: PeakCount = 1,
     spacing_mm: float | None = None,
     first_depth_mm: float | None = None,
-    expected: Path | None = None,
+    expected: AnyPath | None = None,
     tolerance_mm: float | None = None,
-    out: Path | None = None,
-    fitted: Path | None = None,
-    plot: Path | None = None,
+    out: AnyPath | None = None,
+    fitted: AnyPath | None = None,
+    plot: AnyPath | None = None,
 ) -> BraggResult:
     """Fit every depth dose in `files`. With `expected`, check each R80 against that table."""
+    files, expected = as_paths(files), as_path(expected)
+    out, fitted, plot = as_path(out), as_path(fitted), as_path(plot)
     if not files:
         raise InputError("there is no input", "Name a file.")
     if tolerance_mm is not None and expected is None:

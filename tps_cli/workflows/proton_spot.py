@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, track
 from tps_cli.core.timing import Timing, timed
@@ -46,7 +47,7 @@ class SpotResult:
 
 
 def fit_spot(
-    file: Path,
+    file: AnyPath,
     *,
     model: str | None = None,
     components: int | None = None,
@@ -55,11 +56,12 @@ def fit_spot(
     peaks: PeakCount | None = None,
     spacing_mm: Sequence[float] | None = None,
     first_depth_mm: float | None = None,
-    out: Path | None = None,
-    fitted: Path | None = None,
-    plot: Path | None = None,
+    out: AnyPath | None = None,
+    fitted: AnyPath | None = None,
+    plot: AnyPath | None = None,
 ) -> SpotResult:
     """Fit whatever `file` holds. `components` Gaussians: by default 1, or 2 in a volume or with a Lorentz."""
+    file, out, fitted, plot = as_path(file), as_path(out), as_path(fitted), as_path(plot)
     check_files([file], [out, fitted], plot)
     check_dose_name(fitted)
     with collect_warnings() as warnings:

@@ -1,8 +1,8 @@
 """Reconstructing a spot from a strip chamber's readings."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.timing import Timing, timed
@@ -24,19 +24,21 @@ class StripResult:
 
 
 def reconstruct_spot(
-    file: Path,
+    file: AnyPath,
     *,
-    wiring: Path | None = None,
+    wiring: AnyPath | None = None,
     components: int = 2,
     elliptical: bool | None = None,
     centre_cm: tuple[float, float] | None = None,
     peaks: PeakCount | None = None,
     spacing_mm: float | None = None,
-    out: Path | None = None,
-    dose: Path | None = None,
-    plot: Path | None = None,
+    out: AnyPath | None = None,
+    dose: AnyPath | None = None,
+    plot: AnyPath | None = None,
 ) -> StripResult:
     """The image behind two crossed planes of strips, or with `wiring` the volume behind many layers."""
+    file, wiring = as_path(file), as_path(wiring)
+    out, dose, plot = as_path(out), as_path(dose), as_path(plot)
     if wiring is None and peaks is not None:
         raise InputError("two planes hold no depth dose to fit", "Leave out --peaks, or give --wiring.")
     if wiring is not None and spacing_mm is not None:
