@@ -94,7 +94,7 @@ def compare_depth_doses(
     model: BeamModel, curves: Sequence[SmoothDepthDose], settings: Settings
 ) -> list[DepthDoseAgreement]:
     def compare(curve: SmoothDepthDose) -> DepthDoseAgreement:
-        depth_cm = np.arange(0, curve.span_cm[1] + 0.01, 0.01)
+        depth_cm = np.arange(0.01, curve.span_cm[1] + 0.01, 0.01)
         dose_gy = axis_dose_gy(model, settings, curve.scan.field_cm, curve.scan.ssd_cm, depth_cm)
         scale = curve(curve.reference_cm) / np.interp(curve.reference_cm, depth_cm, dose_gy)
         return DepthDoseAgreement(curve, settings.algorithm, depth_cm, scale * dose_gy)

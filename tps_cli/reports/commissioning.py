@@ -21,7 +21,8 @@ T = TypeVar("T")
 
 _DEPTH_DOSE_METHOD = (
     "Each scan is smoothed, and the computed curve is tied to it at 10 cm. Differences are computed minus "
-    "smoothed, in per cent of the maximum. Build-up γ is the worst from 0.5 cm to dmax at "
+    "smoothed, in per cent of the maximum. The first half cell has one dose. "
+    "Build-up γ is the worst from 0.5 cm to dmax at "
 )
 
 
@@ -54,6 +55,7 @@ def write_depth_dose_report(
         document.heading("The model", keep_with=0.2)
         document.table(*records.model_rows(model))
         document.signature_lines()
+        document.new_page()
         for field in _grouped(agreements, _depth_dose_setup):
             plots.draw_depth_dose(document, field, tolerance_percent)
 
