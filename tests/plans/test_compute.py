@@ -52,7 +52,18 @@ def test_a_patient_of_water_gets_a_phantoms_dose(run):
     assert [p["dose_gy"] for p in patient] == pytest.approx([p["dose_gy"] for p in phantom], rel=2e-3)
     assert patient[1] == {"x_mm": 250, "y_mm": -280, "z_mm": 60, "dose_gy": patient[1]["dose_gy"]}
 
-    field = ("--field", "10x10", "--gantry", 90, "--ssd", 92, "--isocentre", "130:-300:50", "--out", "f.dcm")
+    field = (
+        "--field",
+        "10x10",
+        "--gantry",
+        90,
+        "--ssd",
+        92,
+        "--isocentre-mm",
+        "130:-300:50",
+        "--out",
+        "f.dcm",
+    )
     aimed = run("compute-dose", "case", "--body", "Box", "--points", "mm.csv", *field).json["points"]
     assert [p["dose_gy"] for p in aimed] == pytest.approx([p["dose_gy"] for p in patient], rel=2e-3)
     assert (pydicom.dcmread("f.dcm").PatientID, read_dose(Path("f.dcm")).header.frame_uid) == (
@@ -139,10 +150,10 @@ def test_progress_runs_once_through_all_beams(install, ideal_model, tmp_path):
         (("case", "--per-beam"), "--out"),
         (("case", "--out", "case/plan.dcm"), "replace an input"),
         (("case", "--field", "5x5", "--beam", 1), "--beam"),
-        (("case", "--field", "5x5", "--isocentre", "900:0:0", "--ssd", 90), "misses the body"),
+        (("case", "--field", "5x5", "--isocentre-mm", "900:0:0", "--ssd", 90), "misses the body"),
         (("--field", "5x5", "--plan", "case/plan.dcm"), "--plan"),
         (("--field", "5x5", "--body", "BODY"), "--body"),
-        (("--field", "5x5", "--isocentre", "0:0:0"), "needs a patient"),
+        (("--field", "5x5", "--isocentre-mm", "0:0:0"), "needs a patient"),
         (("--plan", "case/structures.dcm"), "not RTPLAN"),
         (("--plan", "case/plan.dcm", "--out", "case/plan.dcm"), "replace an input"),
     ],

@@ -83,14 +83,16 @@ MetricOption = Annotated[
 ]
 DvhOption = Annotated[
     Path | None,
-    Option(metavar="FILE.csv", help="Write the DVH curves.", show_default=False, rich_help_panel=_DVH),
+    Option(
+        metavar="FILE.csv", help="Write the DVH curves.", show_default="not written", rich_help_panel=_DVH
+    ),
 ]
 PointsOption = Annotated[
     Path | None,
     Option(
         metavar="FILE.csv",
         help="Points to give both doses at: x_mm,y_mm,z_mm, or on a phantom x_cm,y_cm,depth_cm.",
-        show_default=False,
+        show_default="none",
         rich_help_panel=_DVH,
     ),
 ]

@@ -35,15 +35,27 @@ SlabOption = Annotated[
     Option(
         metavar="FROM:TO:DENSITY",
         help="A layer between two depths in cm, with its density relative to water. Repeat for more.",
+        show_default="all water",
         rich_help_panel=PHANTOM,
     ),
 ]
 FieldOption = Annotated[
-    str | None, Option(metavar="XxY", help="A centred field, in cm at the isocentre.", rich_help_panel=FIELD)
+    str | None,
+    Option(
+        metavar="XxY",
+        help="A centred field, in cm at the isocentre.",
+        show_default="none",
+        rich_help_panel=FIELD,
+    ),
 ]
 JawsOption = Annotated[
     str | None,
-    Option(metavar="X1:X2:Y1:Y2", help="Or the jaws in cm, as in -5:5:0:10.", rich_help_panel=FIELD),
+    Option(
+        metavar="X1:X2:Y1:Y2",
+        help="Or the jaws in cm, as in -5:5:0:10.",
+        show_default="none",
+        rich_help_panel=FIELD,
+    ),
 ]
 SsdOption = Annotated[
     float | None,
@@ -77,7 +89,7 @@ class FieldSetup:
     """The options that aim a field, as given."""
 
     ssd: float | None
-    isocentre: str | None
+    isocentre_mm: str | None
     gantry: float | None
     collimator: float | None
     couch: float | None
@@ -92,9 +104,9 @@ class FieldSetup:
         arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")
         angles = given(gantry_deg=self.gantry, collimator_deg=self.collimator, couch_deg=self.couch)
         field = Field(jaws, **given(mu=self.mu, ssd_cm=self.ssd, arc_deg=arc_deg), **angles)
-        if self.isocentre is None:
+        if self.isocentre_mm is None:
             return OpenField(field, None, self.ssd)
-        x_mm, y_mm, z_mm = numbers("--isocentre", self.isocentre, "0:-120:35")
+        x_mm, y_mm, z_mm = numbers("--isocentre-mm", self.isocentre_mm, "0:-120:35")
         return OpenField(field, (x_mm / 10, y_mm / 10, z_mm / 10), self.ssd)
 
 

@@ -25,6 +25,7 @@ FluenceOption = Annotated[
     Option(
         metavar="IMAGE.dcm",
         help="Or an RTIMAGE in relative MU, by default at its own MU and angles.",
+        show_default="none",
         rich_help_panel=FIELD,
     ),
 ]
@@ -33,12 +34,18 @@ EpidOption = Annotated[
     Option(
         metavar="DIR",
         help="Portal images taken in air: a folder or a file. Repeat for more.",
+        show_default="none",
         rich_help_panel=DELIVERED,
     ),
 ]
 KernelOption = Annotated[
     list[Path] | None,
-    Option(metavar="KERNEL", help="From fit-epid-kernel. Repeat for each energy.", rich_help_panel=DELIVERED),
+    Option(
+        metavar="KERNEL",
+        help="From fit-epid-kernel. Repeat for each energy.",
+        show_default="none",
+        rich_help_panel=DELIVERED,
+    ),
 ]
 PairOption = Annotated[
     list[str] | None,

@@ -93,7 +93,7 @@ class OpenField:
         if self.ssd_cm is None:
             return geometry
         if (entry_cm := entry_distance_cm(scene.anatomy().patient, geometry)) is None:
-            raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre.")
+            raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre-mm.")
         x, y, z = (geometry.isocentre_cm + (entry_cm - self.ssd_cm) * geometry.axes[2]).tolist()
         return replace(geometry, isocentre_cm=(x, y, z))
 
@@ -108,7 +108,7 @@ class OpenField:
         x, y, z = planned or np.mean(scene.anatomy().patient.body_bounds_cm, axis=0).tolist()
         place = "the plan's first isocentre" if planned else "the middle of the body"
         at_mm = ":".join(f"{10 * cm:z.1f}" for cm in (x, y, z))
-        warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre.")
+        warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre-mm.")
         return x, y, z
 
 

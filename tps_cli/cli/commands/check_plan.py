@@ -73,11 +73,18 @@ def check_plan(
         Option(
             metavar="REPORT.pdf",
             help="Write the report; for several cases the summary, with each one's report beside it.",
+            show_default="not written",
             rich_help_panel=RESULT,
         ),
     ] = None,
     save_dose: Annotated[
-        Path | None, Option(metavar="DOSE.dcm", help="Write the recomputed dose.", rich_help_panel=RESULT)
+        Path | None,
+        Option(
+            metavar="DOSE.dcm",
+            help="Write the recomputed dose.",
+            show_default="not written",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     beam_data: options.BeamDataOption = None,
     machine: options.MachineOption = None,

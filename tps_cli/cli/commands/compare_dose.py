@@ -30,7 +30,7 @@ def compare_dose(
     dvh: options.DvhOption = None,
     points: options.PointsOption = None,
     out: Annotated[
-        Path | None, Option(metavar="REPORT.pdf", help="Write a report.", show_default=False)
+        Path | None, Option(metavar="REPORT.pdf", help="Write a report.", show_default="not written")
     ] = None,
     threads: ThreadsOption = None,
     as_json: JsonOption = False,

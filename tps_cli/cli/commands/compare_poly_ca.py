@@ -21,7 +21,10 @@ def compare_poly_ca(
     tolerance: Annotated[
         float, Option(metavar="PERCENT", help="Of the maximum, for 95% of a field's points from dmax on.")
     ] = 1.0,
-    out: Annotated[Path | None, Option(metavar="REPORT.pdf", help="Write a printable report.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="REPORT.pdf", help="Write a printable report.", show_default="not written"),
+    ] = None,
     algorithm: Annotated[
         Algorithms | None,
         Option(

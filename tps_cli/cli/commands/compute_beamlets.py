@@ -39,14 +39,15 @@ def compute_beamlets(
     collimator: dose.AngleOption = None,
     couch: dose.AngleOption = None,
     target: Annotated[
-        str | None, _option(_BEAMS, "ROI", "In place of a field: the beamlets that see it.")
+        str | None, _option(_BEAMS, "ROI", "In place of a field: the beamlets that see it.", "none")
     ] = None,
     margin: Annotated[float | None, _option(_BEAMS, "CM", "Grow the target by this.", "0")] = None,
     beams: Annotated[
         Path | None, _option(_BEAMS, "FILE.csv", "Angles: gantry_deg,couch_deg,collimator_deg.", "the plan's")
     ] = None,
     four_pi: Annotated[
-        int | None, _option(_BEAMS, "N", "Or N directions over the sphere, less those through a cut end.")
+        int | None,
+        _option(_BEAMS, "N", "Or N directions over the sphere, less those through a cut end.", "none"),
     ] = None,
     isocentre_mm: Annotated[
         str | None,
@@ -80,7 +81,9 @@ def compute_beamlets(
             rich_help_panel=_BEAMLETS,
         ),
     ] = None,
-    grid_like: Annotated[Path | None, _option(_BEAMLETS, "DOSE.dcm", "Use the grid of this RTDOSE.")] = None,
+    grid_like: Annotated[
+        Path | None, _option(_BEAMLETS, "DOSE.dcm", "Use the grid of this RTDOSE.", "that of --voxel")
+    ] = None,
     batch_mb: Annotated[
         float | None, _option(_RUN, "MB", "The memory for one pass of contexts.", "256")
     ] = None,

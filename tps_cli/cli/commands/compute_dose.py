@@ -30,21 +30,27 @@ def compute_dose(
     jaws: dose.JawsOption = None,
     fluence: imaging.FluenceOption = None,
     ssd: dose.SsdOption = None,
-    isocentre: dose.IsocentreOption = None,
+    isocentre_mm: dose.IsocentreOption = None,
     gantry: dose.AngleOption = None,
     collimator: dose.AngleOption = None,
     couch: dose.AngleOption = None,
     arc: Annotated[
         str | None,
         Option(
-            metavar="FROM:TO", help="Rotate the gantry clockwise between these angles.", rich_help_panel=FIELD
+            metavar="FROM:TO",
+            help="Rotate the gantry clockwise between these angles, in degrees.",
+            show_default="a fixed gantry",
+            rich_help_panel=FIELD,
         ),
     ] = None,
     mu: dose.MuOption = None,
     prescribe: Annotated[
         float | None,
         Option(
-            metavar="GY", help="Find the MU that give this dose at the first point.", rich_help_panel=FIELD
+            metavar="GY",
+            help="Find the MU that give this dose at the first point.",
+            show_default="the dose of --mu",
+            rich_help_panel=FIELD,
         ),
     ] = None,
     epid: imaging.EpidOption = None,
@@ -57,31 +63,49 @@ def compute_dose(
     epid_offset: imaging.OffsetOption = None,
     epid_invert: imaging.InvertOption = False,
     out: Annotated[
-        Path | None, Option(metavar="DOSE.dcm", help="Write an RTDOSE.", rich_help_panel=RESULT)
+        Path | None,
+        Option(
+            metavar="DOSE.dcm", help="Write an RTDOSE.", show_default="not written", rich_help_panel=RESULT
+        ),
     ] = None,
     per_beam: Annotated[
         bool,
         Option("--per-beam", help="Also write each beam's dose, as DOSE-beamN.dcm.", rich_help_panel=RESULT),
     ] = False,
     grid_like: Annotated[
-        Path | None, Option(metavar="DOSE.dcm", help="Use the grid of this RTDOSE.", rich_help_panel=RESULT)
+        Path | None,
+        Option(
+            metavar="DOSE.dcm",
+            help="Use the grid of this RTDOSE.",
+            show_default="a phantom's voxels, or the spacing over the body",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     points: Annotated[
         Path | None,
         Option(
             metavar="FILE.csv",
             help="Give the dose at these points: x_cm,y_cm,depth_cm, or in a patient x_mm,y_mm,z_mm.",
+            show_default="none",
             rich_help_panel=RESULT,
         ),
     ] = None,
     curves: Annotated[
         Path | None,
-        Option(metavar="FILE.csv", help="Write the depth dose and profiles.", rich_help_panel=RESULT),
+        Option(
+            metavar="FILE.csv",
+            help="Write the depth dose and profiles.",
+            show_default="not written",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     plot: Annotated[
         Path | None,
         Option(
-            metavar="FILE", help="Draw isodose slices and curves: .png, .pdf or .svg.", rich_help_panel=RESULT
+            metavar="FILE",
+            help="Draw isodose slices and curves: .png, .pdf or .svg.",
+            show_default="not written",
+            rich_help_panel=RESULT,
         ),
     ] = None,
     beam_data: options.BeamDataOption = None,
@@ -115,7 +139,7 @@ def compute_dose(
             case.refuse_given(
                 "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, voxel=voxel, slab=slab
             )
-        setup = dose.FieldSetup(ssd, isocentre, gantry, collimator, couch, arc, mu)
+        setup = dose.FieldSetup(ssd, isocentre_mm, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
         dose.refuse_together(field=field, jaws=jaws, fluence=fluence, epid=epid or None)
         tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)

@@ -23,24 +23,46 @@ def fit_bragg(
     peaks: Annotated[str, Option(metavar="N|auto", help="Bortfeld peaks per curve, 1 to 20.")] = "1",
     expected: Annotated[
         Path | None,
-        Option(metavar="FILE.csv", help="Check the ranges against curve,r80_mm and perhaps tolerance_mm."),
+        Option(
+            metavar="FILE.csv",
+            help="Check the ranges against curve,r80_mm and perhaps tolerance_mm.",
+            show_default="none",
+        ),
     ] = None,
     tolerance_mm: Annotated[
         float | None,
         Option(metavar="MM", help="The tolerance on R80, where that file gives none.", show_default="1"),
     ] = None,
     spacing_mm: Annotated[
-        float | None, Option(metavar="MM", help="The depth step of an array with a curve in each row.")
+        float | None,
+        Option(
+            metavar="MM",
+            help="The depth step of an array with a curve in each row.",
+            show_default="none; such an array needs it",
+        ),
     ] = None,
     first_depth_mm: Annotated[
         float | None, Option(metavar="MM", help="The depth of its first sample.", show_default="half a step")
     ] = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Write a row of results per curve.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE.csv", help="Write a row of results per curve.", show_default="not written"),
+    ] = None,
     fitted: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Write data, fit and residual at every sample.")
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="Write data, fit and residual at every sample.",
+            show_default="not written",
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot the curves, or the nine worst: .png, .pdf or .svg.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Plot the curves, or the nine worst: .png, .pdf or .svg.",
+            show_default="not written",
+        ),
     ] = None,
     example: Annotated[bool, Option("--example", help="Fit packaged curves, made from the model.")] = False,
     threads: ThreadsOption = None,

@@ -57,21 +57,39 @@ def fit_spot(
     ] = None,
     spacing_mm: Annotated[
         str | None,
-        Option(metavar="MM", help="The steps of a bare array: one for all axes, or x, y and depth as 1x1x2."),
+        Option(
+            metavar="MM",
+            help="The steps of a bare array: one for all axes, or x, y and depth as 1x1x2.",
+            show_default="none; such an array needs it",
+        ),
     ] = None,
     first_depth_mm: Annotated[
         float | None, Option(metavar="MM", help="The depth of its first slice.", show_default="half a step")
     ] = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Write the parameters.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write the parameters.", show_default="not written")
+    ] = None,
     fitted: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Write the fitted dose: .csv, or for a grid also .npz or .npy."),
+        Option(
+            metavar="FILE",
+            help="Write the fitted dose: .csv, or for a grid also .npz or .npy.",
+            show_default="not written",
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot data, fit and residual: .png, .pdf or .svg.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Plot data, fit and residual: .png, .pdf or .svg.",
+            show_default="not written",
+        ),
     ] = None,
     example: Annotated[
-        Example | None, Option(case_sensitive=False, help="Fit a packaged example, made from the model.")
+        Example | None,
+        Option(
+            case_sensitive=False, help="Fit a packaged example, made from the model.", show_default="none"
+        ),
     ] = None,
     threads: ThreadsOption = None,
     as_json: JsonOption = False,

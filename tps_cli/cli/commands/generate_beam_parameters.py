@@ -21,6 +21,7 @@ def generate_beam_parameters(
             metavar="REPORT.pdf",
             help="Check every measurement and write the commissioning report, with a JSON file beside it. "
             "Exit 1 if a region is out of tolerance.",
+            show_default="not written",
         ),
     ] = None,
     detector_mm: Annotated[
@@ -36,7 +37,12 @@ def generate_beam_parameters(
         bool, Option("--ideal", help="Make an ideal source from --spectrum, without scans.")
     ] = False,
     spectrum: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="For --ideal: energy_low_mev,energy_high_mev,photons.")
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="For --ideal: energy_low_mev,energy_high_mev,photons.",
+            show_default="none",
+        ),
     ] = None,
     beam_data: options.BeamDataOption = None,
     machine: options.MachineOption = None,

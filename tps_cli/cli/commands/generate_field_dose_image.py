@@ -20,7 +20,9 @@ def generate_field_dose_image(
     gantry: dose.AngleOption = None,
     collimator: dose.AngleOption = None,
     couch: dose.AngleOption = None,
-    plan: Annotated[Path | None, Option(metavar="FILE", help="An RTPLAN.", rich_help_panel=PLAN)] = None,
+    plan: Annotated[
+        Path | None, Option(metavar="FILE", help="An RTPLAN.", show_default="none", rich_help_panel=PLAN)
+    ] = None,
     beam: Annotated[
         int | None,
         Option(metavar="N", help="The beam's number.", show_default="the only one", rich_help_panel=PLAN),

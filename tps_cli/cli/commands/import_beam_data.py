@@ -33,6 +33,7 @@ def import_beam_data(
         Option(
             metavar="FIELD:SSD:DEPTH:CGY",
             help="Write the calibration: field side, SSD and depth in cm, and the cGy/MU there.",
+            show_default="the folder's own",
         ),
     ] = None,
     ssd: Annotated[

@@ -33,7 +33,12 @@ def reconstruct_spot(
         ),
     ] = None,
     wiring: Annotated[
-        Path | None, Option(metavar="FILE.toml", help="The layers of a multi-layer chamber, for a 3D dose.")
+        Path | None,
+        Option(
+            metavar="FILE.toml",
+            help="The layers of a multi-layer chamber, for a 3D dose.",
+            show_default="none",
+        ),
     ] = None,
     components: Annotated[int, Option(metavar="N", help="Gaussians about one centre, 1 to 8.")] = 2,
     model: Annotated[
@@ -43,23 +48,45 @@ def reconstruct_spot(
     centre: Annotated[
         str | None, Option(metavar="X,Y", help="The spot's known centre, in cm.", show_default="fitted")
     ] = None,
-    centre_mm: Annotated[str | None, Option(metavar="X,Y", help="The same, in mm.")] = None,
+    centre_mm: Annotated[
+        str | None, Option(metavar="X,Y", help="The same, in mm.", show_default="fitted")
+    ] = None,
     peaks: Annotated[
         str | None,
         Option(metavar="N|auto", help="Bortfeld peaks in the layers' depth dose.", show_default="1"),
     ] = None,
     spacing_mm: Annotated[
-        float | None, Option(metavar="MM", help="The strips' pitch, for an array of two planes.")
+        float | None,
+        Option(
+            metavar="MM",
+            help="The strips' pitch, for an array of two planes.",
+            show_default="none; such an array needs it",
+        ),
     ] = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Write the parameters.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write the parameters.", show_default="not written")
+    ] = None,
     dose: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the dose, in readings per pixel: .npz, .npy or .csv.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write the dose, in readings per pixel: .npz, .npy or .csv.",
+            show_default="not written",
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot the dose, data, fit and residual: .png, .pdf or .svg.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Plot the dose, data, fit and residual: .png, .pdf or .svg.",
+            show_default="not written",
+        ),
     ] = None,
     example: Annotated[
-        Example | None, Option(case_sensitive=False, help="Use a packaged example, made from the model.")
+        Example | None,
+        Option(
+            case_sensitive=False, help="Use a packaged example, made from the model.", show_default="none"
+        ),
     ] = None,
     threads: ThreadsOption = None,
     as_json: JsonOption = False,
