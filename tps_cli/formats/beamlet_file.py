@@ -146,6 +146,8 @@ def open_beamlets(path: PathLike[str] | str) -> BeamletFile:
 def read_doses(group: h5py.Group, count: int, far_grid: FarGrid) -> tuple[csc_array, np.ndarray]:
     """One beam's near and far part. Raises ValueError rather than let SciPy index out of bounds."""
     doses, voxels, starts, far_gy = (group[name][()] for name in ("near_gy", "voxels", "starts", "far_gy"))
+    if voxels.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
+        raise ValueError("an index is no whole number")
     near = csc_array((doses, voxels, starts.astype(np.int32)), shape=(far_grid.body.size, count))
     near.check_format()
     if far_gy.shape != (count, far_grid.used.size):
@@ -160,7 +162,10 @@ def _reading(path: Path) -> AbstractContextManager[h5py.File]:
 
 
 def _grid(group: h5py.Group) -> Grid:
-    return Grid(*(tuple(group.attrs[name].tolist()) for name in ("origin_cm", "spacing_cm", "counts")))
+    origin_cm, spacing_cm, counts = (group.attrs[name] for name in ("origin_cm", "spacing_cm", "counts"))
+    if not (origin_cm.shape == spacing_cm.shape == counts.shape == (3,) and counts.dtype.kind in "iu"):
+        raise ValueError("a grid does not have three axes")
+    return Grid(*(tuple(values.tolist()) for values in (origin_cm, spacing_cm, counts)))
 
 
 def _mask(dataset: h5py.Dataset, grid: Grid) -> np.ndarray:

@@ -6,6 +6,7 @@ the output, and only when all are there are they copied into the one file, which
 
 import errno
 import json
+import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -27,6 +28,7 @@ from tps_cli.formats.files import replacing
 _PIECE = "beam of a tps beamlet file"
 _CHUNK_VALUES = 250_000
 _SPARE_BYTES = 20_000_000
+_STRUCTURE_BYTES = 1_000_000
 
 
 class BeamletWriter:
@@ -119,11 +121,29 @@ class BeamletWriter:
     def _writing(self, path: Path, size: int) -> Iterator[h5py.File]:
         """HDF5 does not recover well from a full disk, so the room is checked first."""
         with replacing(path) as scratch:
-            if shutil.disk_usage(self._folder).free < 1.05 * size + _SPARE_BYTES:
-                raise OSError(errno.ENOSPC, "")
-            with hdf5.create(scratch) as file:
-                hdf5.set_attributes(file, fingerprint=self._fingerprint)
-                yield file
+            _try_room(scratch, int(1.05 * size))
+            try:
+                with hdf5.create(scratch) as file:
+                    hdf5.set_attributes(file, fingerprint=self._fingerprint)
+                    yield file
+            except RuntimeError as error:
+                if "errno = " not in str(error):  # how HDF5 reports a write that failed on closing
+                    raise
+                raise OSError(errno.EIO, "") from None
+
+
+def _try_room(scratch: Path, size: int) -> None:
+    """Free space says nothing of a quota, or of the largest file that the disk allows."""
+    if shutil.disk_usage(scratch.parent).free < size + _SPARE_BYTES:
+        raise OSError(errno.ENOSPC, "")
+    with scratch.open("wb") as file:
+        file.truncate(size + _STRUCTURE_BYTES)
+        if hasattr(os, "posix_fallocate"):  # there, truncating takes no room
+            try:
+                os.posix_fallocate(file.fileno(), 0, size + _STRUCTURE_BYTES)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    raise
 
 
 def _store(group: h5py.Group, name: str, values: np.ndarray, **filters: str) -> h5py.Dataset:

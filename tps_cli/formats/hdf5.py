@@ -23,7 +23,8 @@ MAX_RECORD_VALUES = 50_000_000  # in one array
 
 
 def create(target: Path | BinaryIO) -> h5py.File:
-    return h5py.File(target, "w", libver=("v110", "v110"), locking=False)
+    """With no chunk cache, a write fails where it is made. One that fails on closing crashes HDF5."""
+    return h5py.File(target, "w", libver=("v110", "v110"), locking=False, rdcc_nbytes=0)
 
 
 def mark(file: h5py.File, kind: str, version: int) -> None:
