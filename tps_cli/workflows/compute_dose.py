@@ -23,7 +23,7 @@ from tps_cli.reports.epid_text import ImagedBeam, failure_line
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.epid_deliveries import image_files, imaged_beams, kernel_algorithm
-from tps_cli.workflows.fields import Field, Phantom
+from tps_cli.workflows.fields import MAX_MU, Field, Phantom
 from tps_cli.workflows.plan_deliveries import Delivery, Irradiation, OpenField, Planned
 from tps_cli.workflows.plan_dose import (
     BeamResult,
@@ -122,6 +122,10 @@ def compute_dose(
             point_doses_gy, curve_doses_gy = np.split(scale * summed.points_gy, [len(points_cm)])
         beams = tuple(result.scaled(scale, len(points_cm)) for result in summed.beams)
         lines, mu = with_doses(lines, curve_doses_gy), sum(result.mu for result in beams)
+        if prescribe_gy is not None and mu > MAX_MU:
+            raise InputError(
+                f"the prescription would take {mu:.3g} MU", "Put the first point inside the field."
+            )
 
         if out:
             scene.write_dose(out, dose, describe(mu, parts), scope)
