@@ -13,6 +13,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from tps_cli.core.notices import track
 from tps_cli.core.version import VERSION
@@ -44,6 +45,17 @@ def _styled() -> Iterator[None]:
         yield
 
 
+def _drawable(text: str) -> str:
+    """A file's name may hold bytes that are no letters, on which Matplotlib fails."""
+    return text.encode(errors="replace").decode()
+
+
+def _mend_text(figure: Figure) -> Figure:
+    for text in figure.findobj(Text):
+        text.set_text(_drawable(text.get_text()))
+    return figure
+
+
 @contextmanager
 def plot_file(path: Path, size_inches: tuple[float, float]) -> Iterator[Figure]:
     """Yield a figure to draw on, and save it in the format that `path` ends with."""
@@ -52,7 +64,7 @@ def plot_file(path: Path, size_inches: tuple[float, float]) -> Iterator[Figure]:
         figure = Figure(figsize=size_inches, layout="constrained")
         yield figure
         with replacing(path) as scratch:
-            figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)
+            _mend_text(figure).savefig(scratch, format=path.suffix[1:].lower(), dpi=130)
 
 
 class Document:
@@ -159,8 +171,8 @@ def pdf_report(path: Path, title: str) -> Iterator[Document]:
             f"tps {VERSION}, {datetime.now():%Y-%m-%d %H:%M}. "
             "For research and independent checks; no certified medical device."
         )
-        with replacing(path) as scratch, PdfPages(scratch, metadata={"Title": title}) as pdf:
+        with replacing(path) as scratch, PdfPages(scratch, metadata={"Title": _drawable(title)}) as pdf:
             for number, page in enumerate(track(document.pages, "Writing the report"), 1):
                 page.text(_LEFT, 0.03, footer, size=7, color=MUTED_COLOUR)
                 page.text(_RIGHT, 0.03, f"{number} / {len(document.pages)}", size=7, ha="right")
-                pdf.savefig(page, dpi=150)
+                pdf.savefig(_mend_text(page), dpi=150)
