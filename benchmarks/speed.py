@@ -70,7 +70,7 @@ def converged():
     for name, workload, settings in (
         ("field, CC", field_workload(), CC),
         ("field, PB", field_workload(), PB),
-        ("arc, CC", arc_workload(), CC),
+        ("arc of 30 control points, CC", arc_workload(control_points=30), CC),
     ):
         default, slow = (workload.run(replace(settings, converged=every))[0] for every in (False, True))
         gamma = gamma_index(slow, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01))

@@ -72,7 +72,10 @@ class Convolutions(NamedTuple):
             return cls(_Spaced(window, fine, None), _Spaced(outer, rough, None), far, algorithm.FAR_BLUR)
         near_strands, far_strands = _NEAR_STRANDS, 1
         if broad:
-            near_strands, far_strands = strand_count(broad[0], NEAR_RAYS), strand_count(broad[1], FAR_RAYS)
+            near_strands, far_strands = (
+                strand_count(broad[0], NEAR_RAYS, settings),
+                strand_count(broad[1], FAR_RAYS, settings),
+            )
         # Merged planes would carry the near kernel too far sideways, and only its far end counts here.
         few_cones = replace(settings, azimuth_angles=ROUGH_AZIMUTHS)
         return cls(

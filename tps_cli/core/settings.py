@@ -59,6 +59,7 @@ class Settings:
     device: Device = Device.AUTO
     refine_small_fields: bool = False  # halve the spacing across an aperture that is under 3 cm wide
     converged: bool = False  # everything on the fine matrix: slow, for checking the default
+    most_strands: int = 5  # per cone; the engine lowers it where many directions smooth one another
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -72,7 +73,7 @@ class Settings:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
-        names = [entry.name for entry in fields(self) if entry.name != "sources"]
+        names = [entry.name for entry in fields(self) if entry.name not in ("most_strands", "sources")]
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
         steps = ["first_step_cm", "last_step_cm"]
         if self.algorithm == Algorithm.PB:

@@ -17,7 +17,7 @@ from tps_cli.physics.model import BeamModel
 SKIN_CM, MIDDLE_CM = 0.5, 10.0
 FAR_BLUR = 1 / 3  # the variance, in coarse cells, that cell means and interpolation add to the far dose
 ROUGH_AZIMUTHS = 8
-NEAR_RAYS, FAR_RAYS, _MAX_STRANDS = 1000, 100, 5
+NEAR_RAYS, FAR_RAYS = 1000, 100
 
 
 def near_dose(
@@ -27,21 +27,31 @@ def near_dose(
     if rough:
         few_cones = replace(settings, integrator=Integrator.RECURSION, azimuth_angles=ROUGH_AZIMUTHS)
         return _convolve(matrix, fluence, model.near, few_cones, SKIN_CM, coarse=True)
-    return _convolve(matrix, fluence, model.near, settings, SKIN_CM, strand_count(fluence, NEAR_RAYS))
+    return _convolve(
+        matrix, fluence, model.near, settings, SKIN_CM, strand_count(fluence, NEAR_RAYS, settings)
+    )
 
 
 def far_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings) -> np.ndarray:
     if settings.converged:
         return _convolve(matrix, fluence, model.far, settings, MIDDLE_CM)
     return _convolve(
-        matrix, fluence, model.far, settings, MIDDLE_CM, strand_count(fluence, FAR_RAYS), coarse=True
+        matrix,
+        fluence,
+        model.far,
+        settings,
+        MIDDLE_CM,
+        strand_count(fluence, FAR_RAYS, settings),
+        coarse=True,
     )
 
 
-def strand_count(fluence: np.ndarray, affordable_rays: int) -> int:
+def strand_count(fluence: np.ndarray, affordable_rays: int, settings: Settings) -> int:
     """A narrow beam feels the lines' rounding most, and can best afford more strands."""
     rows, columns = np.nonzero(fluence >= 0.2 * fluence.max())
-    return int(np.clip(affordable_rays // ((np.ptp(rows) + 1) * (np.ptp(columns) + 1)), 1, _MAX_STRANDS))
+    return int(
+        np.clip(affordable_rays // ((np.ptp(rows) + 1) * (np.ptp(columns) + 1)), 1, settings.most_strands)
+    )
 
 
 def _convolve(

@@ -139,7 +139,9 @@ def _bundles(cones: ConeKernel, azimuth_count: int, strands: int, steep: tuple[b
             groups.setdefault((polar_bin, 0.0 if faint else secant), []).extend(
                 _Cone(1 / azimuth_count / count, slopes, secant, strand) for strand in range(count)
             )
-    return [_bundle(axis, backwards, dict(sorted(groups.items()))) for (axis, backwards), groups in sweeps.items()]
+    return [
+        _bundle(axis, backwards, dict(sorted(groups.items()))) for (axis, backwards), groups in sweeps.items()
+    ]
 
 
 def _bundle(axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]) -> _Bundle:

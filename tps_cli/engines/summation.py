@@ -1,6 +1,7 @@
 """The sum of many exposures, on a grid and at points."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from tps_cli.engines.matrix import MatrixDose
 from tps_cli.physics.model import BeamModel
 
 NO_POINTS = np.zeros((0, 3))
+_MANY = 20  # directions, whose lines' rounding averages out in the sum
 
 
 def sum_dose(
@@ -31,6 +33,8 @@ def sum_dose(
     Each exposure is made only when its turn comes, so memory does not grow with their number. They are
     added in their order, whatever the number of threads.
     """
+    if len(exposures) >= _MANY:
+        settings = replace(settings, most_strands=1)
     backend = backend_of(settings.device)
     total, body = backend.keep(np.zeros(grid.shape, np.float32)), backend.keep(patient.body_on(grid))
     at_points, done = np.zeros(len(points_cm)), 0
