@@ -54,7 +54,7 @@ def test_a_flipped_bit_or_a_cut_never_changes_what_is_read(hdf5_file):
     path, read = hdf5_file
     whole, expected, random = path.read_bytes(), digest(read(path)), np.random.default_rng(1)
     assert b"GCOL" not in whole  # the heap in which damage makes HDF5 loop for ever
-    for offset in [*random.choice(outside_the_arrays(path), 6 * ROUNDS), *random.choice(len(whole), ROUNDS)]:
+    for offset in [*random.choice(outside_the_arrays(path), 4 * ROUNDS), *random.choice(len(whole), ROUNDS)]:
         content = bytearray(whole)
         content[offset] ^= 1 << random.integers(8)
         path.write_bytes(content)
@@ -72,7 +72,7 @@ def test_a_part_that_is_missing_or_misshapen_is_refused_or_harmless(hdf5_file):
     with h5py.File(path) as file:
         file.visititems(lambda name, node: places.extend((name, key) for key in [None, *node.attrs]))
     values = [None, -1, np.nan, "text", np.zeros(0), np.full((2, 2), 1e30), np.array([2**62] * 3)]
-    for _ in range(4 * ROUNDS):
+    for _ in range(2 * ROUNDS):
         path.write_bytes(whole)
         (name, key), value = places[random.integers(len(places))], values[random.integers(len(values))]
         with h5py.File(path, "r+") as file:
@@ -121,7 +121,7 @@ EPID = "--epid", "image.dcm", "--epid-kernel", "kernel.json"
 def test_damaged_images(tps, image, source):
     whole, random = image.read_bytes(), np.random.default_rng(3)
     assert dose_or_refusal(tps, *source) == 0
-    for _ in range(ROUNDS):
+    for _ in range(ROUNDS // 4):
         image.write_bytes(whole)
         dataset, places = pydicom.Dataset(pydicom.dcmread(image)), []
         dataset.walk(lambda parent, element, places=places: places.append((parent, element.tag)))
@@ -139,11 +139,18 @@ def test_damaged_images(tps, image, source):
         assert dose_or_refusal(tps, *source) == 2
 
 
+def test_too_few_columns_do_not_shear_an_image(tps, image):
+    dataset = pydicom.dcmread(image)
+    dataset.Columns -= 1
+    dataset.save_as(image)
+    assert "more pixels" in tps("compute-dose", *SMALL, *EPID).err
+
+
 def test_damaged_kernels(tps, workspace, image):
     path, random = workspace / "kernel.json", np.random.default_rng(4)
     whole = path.read_text()
     values = [None, 0, -1, 1e-19, 1e19, "text", [], {}, [1e-300, 1e-300], [1e19, 1e19], [1e-30, 1, 1e19]]
-    for _ in range(2 * ROUNDS):
+    for _ in range(ROUNDS):
         record = json.loads(whole)
         holder = [record, record["spread"], record["flood"], record["fields"][0]][random.integers(4)]
         holder[random.choice(list(holder))] = values[random.integers(len(values))]

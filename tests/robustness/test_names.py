@@ -37,7 +37,7 @@ def test_names_of_rois_and_patients(tps, workspace):
 def test_a_machines_name(tps, workspace):
     name = "[red]$^^$ 直線"
     (workspace / "beams/demo-machine").rename(workspace / "beams" / name)
-    run = tps(*DOSE, "--machine", name, "--plot", "dose.png", "--out", "dose.dcm")
+    run = tps(*DOSE, "--machine", name, "--out", "dose.dcm")
     assert run.code == 0 and name in run.out
 
 

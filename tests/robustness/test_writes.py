@@ -11,11 +11,11 @@ import pytest
 from tests.robustness.conftest import DOSE, SMALL, contents
 from tps_cli.formats.dose_cache import CachedDose, DoseCache
 from tps_cli.formats.model_file import read_model, write_model
+from tps_cli.reports.pages import pdf_report, plot_file
 
 WRITERS = {
     "old.dcm": (*DOSE, "--out"),
     "old.csv": (*DOSE, "--curves"),
-    "old.png": (*DOSE, "--plot"),
     "old.h5": ("compute-beamlets", *SMALL, "--field", "2x2", "--beamlet", 1, "--out"),
     "image.dcm": ("generate-field-dose-image", "--field", "4x4", "--out"),
     "sum.dcm": ("sum-beamlets", "beamlets.h5", "--out"),
@@ -60,6 +60,17 @@ def test_an_interrupted_model_leaves_the_earlier_one(workspace, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_model(path, read_model(path)[0], {})
     assert contents(workspace) == before
+
+
+@pytest.mark.parametrize(
+    "writing", [lambda path: plot_file(path, (1, 1)), lambda path: pdf_report(path, "Title")]
+)
+def test_an_interrupted_plot_or_report_leaves_the_earlier_one(tmp_path, monkeypatch, writing):
+    (path := tmp_path / "old.pdf").write_text("earlier")
+    fail_with(monkeypatch, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt), writing(path):
+        pass
+    assert contents(tmp_path) == {path: b"earlier"}
 
 
 def test_a_kill_in_mid_write(tmp_path):

@@ -113,7 +113,7 @@ class Item:
         syntax = self.dataset.file_meta.TransferSyntaxUID
         try:
             with quietly():
-                return pydicom.pixels.pixel_array(self.dataset).reshape(shape)
+                values = pydicom.pixels.pixel_array(self.dataset).reshape(shape)
         except Exception as error:  # pydicom and its decoders raise many kinds
             if syntax not in uid.UncompressedTransferSyntaxes:
                 raise self.error(
@@ -121,6 +121,12 @@ class Item:
                     "Export it uncompressed, or install pylibjpeg[all].",
                 ) from None
             raise self.error(f"its pixels cannot be decoded ({_brief(error)})") from None
+        if syntax in uid.UncompressedTransferSyntaxes:
+            spare = self.dataset.PixelData[values.nbytes :]
+            if len(spare) >= min(shape[1:]) * values.itemsize and any(spare):
+                cause = f"it holds more pixels than its {shape[1]} rows and {shape[2]} columns"
+                raise self.error(cause, "Export it again.")
+        return values
 
     def _lacks(self, keyword: str) -> bool:
         return _tag(keyword) not in self.dataset
