@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peer_runs import processor_name, run_peer
+from tps_cli import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
 from tps_cli.beamlets.job import BeamDoses
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
@@ -22,7 +23,6 @@ from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import Timing, timed
 from tps_cli.engines.summation import sum_dose
 from tps_cli.formats.beamlet_writer import BeamletWriter
-from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
 from tps_cli.workflows.benchmark import ideal_model
 from tps_cli.workflows.choices import Calculation
 from tps_cli.workflows.fields import Field, Phantom

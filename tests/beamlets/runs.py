@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tps_cli import BeamletOptions, BeamSet, compute_beamlets
 from tps_cli.core.plane import Jaws
-from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, compute_beamlets
 from tps_cli.workflows.choices import Calculation
 from tps_cli.workflows.fields import Phantom
 

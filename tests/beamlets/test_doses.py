@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from tests.beamlets.runs import assert_same, dense
+from tps_cli import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets, open_beamlets
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.threads import use_threads
 from tps_cli.engines.summation import sum_dose
 from tps_cli.physics.head import Head
-from tps_cli.workflows.beamlets import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets, open_beamlets
 from tps_cli.workflows.choices import Calculation
 from tps_cli.workflows.fields import Field, Phantom
 

@@ -9,8 +9,9 @@ from tps_cli.evaluation.comparison import compare
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.reports import comparison as sections
 from tps_cli.reports.comparison_text import rate
+from tps_cli.reports.dose import plot_dose
 from tps_cli.reports.pages import Document
-from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm, plot_isodoses
+from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm
 
 PEAK_CM = (1, -0.6, 0.4)  # to the patient's left, front and head
 PATIENT = Patient(GRID, dose(blob).values, np.ones(GRID.shape, bool))
@@ -38,7 +39,7 @@ def test_slices_go_through_the_larger_of_two_targets():
 
 @pytest.mark.parametrize("volume", [dose(lambda *_: 0.0), dose(blob, Grid((0, 0, 0), (1, 1, 1), (3, 3, 1)))])
 def test_an_empty_or_flat_dose_can_be_plotted(tmp_path, volume):
-    plot_isodoses(tmp_path / "dose.png", volume, PATIENT)
+    plot_dose(tmp_path / "dose.png", volume, PATIENT, high_dose_centre_cm(volume), [], "")
     assert (tmp_path / "dose.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -7,7 +7,7 @@ from pydicom import uid
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid
-from tps_cli.core.structures import Slab
+from tps_cli.core.structures import ContourSlab
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.workflows.case import load_case
 
@@ -30,7 +30,7 @@ def test_the_fill_agrees_with_counting_crossings_point_by_point(seed, corners):
             for (x1, y1), (x2, y2) in zip(polygon, np.roll(polygon, 1, axis=0), strict=True):
                 if (x1 > x) != (x2 > x) and y1 + (x - x1) * (y2 - y1) / (x2 - x1) > y:  # a ray along y
                     expected[row, column] ^= True
-    assert np.array_equal(Slab(0, 0, 0, (polygon,)).mask(grid), expected)
+    assert np.array_equal(ContourSlab(0, 0, 0, (polygon,)).mask(grid), expected)
 
 
 def test_a_ring_is_hollow_whether_drawn_as_two_contours_or_as_a_keyhole(read):

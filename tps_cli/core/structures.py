@@ -19,7 +19,7 @@ _NUDGE = 1e-6  # of a voxel, so that rounding never decides a centre that lies o
 
 
 @dataclass(frozen=True, eq=False)
-class Slab:
+class ContourSlab:
     """The contours of one plane, which hold from `low_cm` up to `high_cm`. They combine even-odd."""
 
     z_cm: float
@@ -42,7 +42,7 @@ class Slab:
 @dataclass(frozen=True, eq=False)
 class Roi:
     name: str
-    slabs: tuple[Slab, ...]  # by ascending z, not overlapping; none for an empty ROI or a point
+    slabs: tuple[ContourSlab, ...]  # by ascending z, not overlapping; none for an empty ROI or a point
     number: int = 0
     kind: str = ""  # RTROIInterpretedType: EXTERNAL, PTV, ORGAN, SUPPORT, BOLUS, ...
     colour: tuple[int, int, int] | None = None  # red, green, blue from 0 to 255
@@ -110,7 +110,7 @@ def usual_gap_cm(stacks: Sequence[Sequence[float]], slices_cm: np.ndarray | None
 
 def slabs_of(
     planes: Contours, pitch_cm: float, slices_cm: np.ndarray | None = None, *, unbroken: bool = False
-) -> tuple[Slab, ...]:
+) -> tuple[ContourSlab, ...]:
     """Let each plane reach halfway to the next, and half a slice past an end or into a break.
 
     A gap is a break where it is much wider than the usual `pitch_cm` and the gaps beside it, unless no
@@ -131,7 +131,7 @@ def slabs_of(
     below = np.where(np.isnan(shared[:-1]), np.minimum(end, room[:-1]), shared[:-1])
     above = np.where(np.isnan(shared[1:]), np.minimum(end, room[1:]), shared[1:])
     return tuple(
-        Slab(plane, float(plane - below[k] / 2), float(plane + above[k] / 2), tuple(polygons))
+        ContourSlab(plane, float(plane - below[k] / 2), float(plane + above[k] / 2), tuple(polygons))
         for k, (plane, polygons) in enumerate(planes.items())
     )
 

@@ -18,7 +18,7 @@ from tps_cli.core.threads import thread_map
 from tps_cli.epid.conversion import deconvolved
 from tps_cli.epid.image import Pixels
 from tps_cli.epid.kernel import LEAST_TRANSFER, FittedField, Flood, PanelKernel, Spread, spread_by
-from tps_cli.epid.open_fields import OpenImage, Target
+from tps_cli.epid.open_fields import ExpectedImage, OpenImage
 from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.model import BeamModel
 
@@ -57,7 +57,7 @@ def fit_kernel(
         flood = Flood(tuple(radii_cm.tolist()), tuple(model.head.off_centre_ratio.tolist()))
     kernel = PanelKernel(algorithm, machine, model.energy, 1.0, Spread(), flood)
 
-    def match(image: OpenImage) -> tuple[Target, np.ndarray]:
+    def match(image: OpenImage) -> tuple[ExpectedImage, np.ndarray]:
         target = image.target(deconvolved(image.signal, kernel), model, algorithm)
         return target, _normal_equations(image.signal, target, kernel)
 
@@ -92,7 +92,7 @@ def _count_sizes(jaws: Sequence[Jaws]) -> int:
     return count
 
 
-def _normal_equations(signal: Pixels, target: Target, kernel: PanelKernel) -> np.ndarray:
+def _normal_equations(signal: Pixels, target: ExpectedImage, kernel: PanelKernel) -> np.ndarray:
     """The weighted products of: the fluence, the fluence spread over each range, and the signal."""
     spreads = [Spread((range_cm,), (1 - _POINT_SHARE,)) for range_cm in RANGES_CM]
     flood = kernel.flood.signal(signal, kernel.spread) if kernel.flood else 1
@@ -134,7 +134,7 @@ def _solve(products: np.ndarray, terms: int | None) -> tuple[float, Spread]:
 
 
 def _judged(
-    image: OpenImage, target: Target, found: np.ndarray, model: BeamModel, algorithm: Algorithm
+    image: OpenImage, target: ExpectedImage, found: np.ndarray, model: BeamModel, algorithm: Algorithm
 ) -> FittedField:
     percent = 100 * (found - target.fluence) / target.centre
 

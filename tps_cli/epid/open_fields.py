@@ -19,7 +19,7 @@ _SEARCH_CM, _STEP_CM = 1.0, 0.01  # for an edge, to either side of its jaw
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class ExpectedImage:
     """The computed fluence on an image's pixels."""
 
     jaws: Jaws  # moved to where the image shows them
@@ -45,7 +45,7 @@ class OpenImage:
     def in_beam_frame(self, values: np.ndarray) -> Pixels:
         return self.portal.in_beam_frame(self.signal.holding(values), self.portal.collimator_deg)
 
-    def target(self, estimate: Pixels, model: BeamModel, algorithm: Algorithm) -> Target:
+    def target(self, estimate: Pixels, model: BeamModel, algorithm: Algorithm) -> ExpectedImage:
         """The jaws follow the edges in `estimate`, or a jaw that is 1 mm off would be fitted as blur."""
         seen = self.in_beam_frame(estimate.values)
         nominal = Pixels.of(_on_one_map(open_field(self.jaws, self.mu, model, algorithm), seen))
@@ -64,7 +64,7 @@ class OpenImage:
             "edges": np.abs(beyond_cm) <= _EDGE_CM,
             "tails": (beyond_cm > _EDGE_CM) & (beyond_cm < _TAIL_CM),
         }
-        return Target(jaws, fluence, zones)
+        return ExpectedImage(jaws, fluence, zones)
 
     def _edges_cm(self, pixels: Pixels) -> np.ndarray:
         """X1, X2, Y1 and Y2 at half the height just inside; NaN for one that is off the panel."""

@@ -14,7 +14,7 @@ import numpy as np
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.jit import kernel
-from tps_cli.core.structures import Roi, Slab
+from tps_cli.core.structures import ContourSlab, Roi
 from tps_cli.evaluation.sampling import as_float32, centres_within, interpolate
 
 _BINS = 16_384
@@ -142,7 +142,7 @@ def _cropped(dose: Volume, low_cm: np.ndarray, high_cm: np.ndarray) -> Volume:
     return Volume(part, as_float32(dose.values[k0:k1, j0:j1, i0:i1]))
 
 
-def _lines(slab: Slab, step_cm: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _lines(slab: ContourSlab, step_cm: float) -> tuple[np.ndarray, np.ndarray, float]:
     """The y and z of the lines through a slab, and the cross-section in cm² that each stands for."""
     y = slab.edges_cm[:, 1]
     height, thickness = float(np.ptp(y)), slab.high_cm - slab.low_cm

@@ -17,7 +17,7 @@ _MAX_GAMMA, _MARGIN_CM = 3.0, 2.0
 
 
 @dataclass(frozen=True)
-class Fault:
+class FluenceFault:
     box_cm: Jaws
     area_cm2: float
     percent: float  # the mean of measured - planned, in per cent of the planned maximum
@@ -29,7 +29,7 @@ class FluenceComparison:
     measured: FluenceMap
     gamma: Gamma
     ratio: float  # measured over planned, summed where gamma counts
-    faults: tuple[Fault, ...]  # the worst first
+    faults: tuple[FluenceFault, ...]  # the worst first
 
     @property
     def passed(self) -> bool:
@@ -65,7 +65,7 @@ def _plane_round(plane: Plane, wanted: np.ndarray) -> Plane:
     return Plane((float(x_cm[0]), float(y_cm[0])), plane.pixel_cm, (x_cm.size, y_cm.size))
 
 
-def _faults(percent: FluenceMap, gamma: Gamma) -> tuple[Fault, ...]:
+def _faults(percent: FluenceMap, gamma: Gamma) -> tuple[FluenceFault, ...]:
     plane, faults = percent.plane, []
     (dx, dy), width = plane.pixel_cm, max(round(FAULT_WIDTH_CM / plane.pixel_cm[0]), 1)
     for sign in (1, -1):
@@ -77,5 +77,5 @@ def _faults(percent: FluenceMap, gamma: Gamma) -> tuple[Fault, ...]:
                 x_cm, y_cm = plane.x_cm[columns], plane.y_cm[rows]
                 edges_cm = x_cm[0] - dx / 2, x_cm[-1] + dx / 2, y_cm[0] - dy / 2, y_cm[-1] + dy / 2
                 box_cm = Jaws(*np.clip(edges_cm, -MAX_JAW_CM, MAX_JAW_CM).round(6).tolist())
-                faults.append(Fault(box_cm, patch.size * dx * dy, float(patch.mean())))
+                faults.append(FluenceFault(box_cm, patch.size * dx * dy, float(patch.mean())))
     return tuple(sorted(faults, key=lambda fault: -abs(fault.percent) * fault.area_cm2))

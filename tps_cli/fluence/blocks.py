@@ -10,7 +10,7 @@ from tps_cli.core.machine import Machine
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import Plane
-from tps_cli.core.structures import Slab
+from tps_cli.core.structures import ContourSlab
 
 DEFAULT_TRANSMISSION = 0.035  # five half-value layers
 _SAMPLE_CM = 0.01
@@ -40,6 +40,6 @@ class Blocks:
         plate = min((passed for block, passed in self._blocks if block.is_aperture), default=1.0)
         values = np.full(grid.shape[1:], plate, np.float32)
         for block, passed in sorted(self._blocks, key=lambda pair: not pair[0].is_aperture):
-            inside = Slab(0.0, 0.0, 0.0, (block.outline_cm,)).mask(grid)
+            inside = ContourSlab(0.0, 0.0, 0.0, (block.outline_cm,)).mask(grid)
             values[inside] = 1.0 if block.is_aperture else values[inside] * passed
         return values.reshape(ny, fine, nx, fine).mean(axis=(1, 3)) * np.float32(self._tray_factor)

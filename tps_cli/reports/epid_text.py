@@ -10,7 +10,7 @@ from tps_cli.core.plan import Beam
 from tps_cli.epid.conversion import Converted
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.epid.matching import Basis
-from tps_cli.evaluation.fluence import Fault, FluenceComparison
+from tps_cli.evaluation.fluence import FluenceComparison, FluenceFault
 from tps_cli.reports.comparison_text import Listing, rate
 
 FAULTS_SHOWN = 5
@@ -30,7 +30,7 @@ class ImagedBeam:
     def passed(self) -> bool:
         return self.comparison is None or self.comparison.passed
 
-    def leaf_pairs(self, fault: Fault) -> list[int]:
+    def leaf_pairs(self, fault: FluenceFault) -> list[int]:
         """Those under a fault, in the first layer of leaves, counted from 1 as DICOM lists them."""
         if not (self.beam and self.beam.points.leaves):
             return []

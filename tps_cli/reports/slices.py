@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from tps_cli.core.grid import Grid, Triple, Volume
 from tps_cli.core.patient import Patient
 from tps_cli.core.structures import Roi
 from tps_cli.evaluation.sampling import resample
-from tps_cli.reports.pages import plot_file
 
 Box = tuple[np.ndarray, np.ndarray]  # the low and the high corner (x, y, z), cm
 
@@ -142,18 +140,3 @@ def draw_isodoses(
         cut.isodoses(dose, full_gy)
         one.plot(point_cm[view.across], point_cm[view.up], "+", color="magenta", markeredgewidth=0.6)
     return isodose_legend(full_gy)
-
-
-def plot_isodoses(
-    path: Path,
-    dose: Volume,
-    patient: Patient | None = None,
-    point_cm: Triple | np.ndarray | None = None,
-    title: str = "",
-) -> None:
-    """Save those three slices as a picture; without a point they go through the high dose."""
-    point_cm = high_dose_centre_cm(dose) if point_cm is None else point_cm
-    with plot_file(path, (12, 4.8)) as figure:
-        legend = draw_isodoses(figure.subplots(1, 3), dose, patient, point_cm)
-        figure.legend(handles=legend, loc="outside lower center", ncols=len(legend))
-        figure.suptitle(f"{title}{'. ' if title else ''}Maximum {dose.values.max():.4g} Gy")

@@ -7,7 +7,7 @@ from typing import Any
 from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5
 from tps_cli.formats.beamlet_file import KIND, BeamletFile, open_beamlets
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 
 _BEAMS_SHOWN = 20
 
@@ -38,7 +38,7 @@ def beamlet_facts(file: BeamletFile) -> dict[str, Any]:
     }
 
 
-def beamlet_listings(file: BeamletFile) -> list[Listing]:
+def beamlet_listings(file: BeamletFile) -> list[TitledListing]:
     facts = beamlet_facts(file)
     grids = (
         (
@@ -62,6 +62,6 @@ def beamlet_listings(file: BeamletFile) -> list[Listing]:
     ]
     more = f" (the first {_BEAMS_SHOWN}; --json gives all)" if len(file.beams) > _BEAMS_SHOWN else ""
     return [
-        Listing("Beamlets", ("file", file.path.name), summary),
-        Listing(f"Beams{more}", ("beam", *headings), rows),
+        TitledListing("Beamlets", ("file", file.path.name), summary),
+        TitledListing(f"Beams{more}", ("beam", *headings), rows),
     ]

@@ -22,7 +22,7 @@ from tps_cli.formats.beamlet_tables import checked_weights, read_weights
 from tps_cli.formats.beamlet_writer import BeamletWriter
 from tps_cli.formats.dicom.dataset import Item
 from tps_cli.formats.dicom.rtdose import read_dose, write_dose
-from tps_cli.formats.dicom.writing import dataset_of
+from tps_cli.formats.dicom.writing import PATIENT_AND_STUDY, dataset_of
 from tps_cli.formats.dose_cache import digest
 from tps_cli.formats.files import check_outputs
 from tps_cli.physics.model import BeamModel
@@ -34,19 +34,7 @@ from tps_cli.workflows.fields import Phantom
 if TYPE_CHECKING:
     from tps_cli.beamlets.cluster import Cluster
 
-__all__ = ["BeamSet", "BeamletOptions", "VoxelPhantom", "compute_beamlets", "open_beamlets", "sum_beamlets"]
-
 MAX_WORKERS = 256
-_IDENTITY = (
-    "PatientName",
-    "PatientID",
-    "PatientBirthDate",
-    "PatientSex",
-    "StudyInstanceUID",
-    "StudyDate",
-    "StudyTime",
-    "StudyID",
-)
 _NO_SC = (
     "Beamlets leave out Sc, the spread of head scatter and leakage, which depend on the final aperture. "
     "Recompute the final plan with compute-dose."
@@ -241,6 +229,6 @@ def _about(setup: Setup, job: Job, warnings: list[str]) -> dict[str, Any]:
         return {
             **about,
             "frame_uid": case.frame_uid,
-            "patient": {key: case.header.text(key) for key in _IDENTITY},
+            "patient": {key: case.header.text(key) for key in PATIENT_AND_STUDY},
         }
     return about

@@ -25,7 +25,7 @@ from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.reports import epid_text as text
 from tps_cli.workflows.choices import BeamChoice, Calculation, beam_files, load_model
 from tps_cli.workflows.fields import MAX_MU
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 
 T = TypeVar("T")
 MAX_FIT_IMAGES = 50
@@ -146,11 +146,11 @@ def inspect_epid(path: Path) -> Inspection | None:
     if header and modality_of(header) == "RTIMAGE":
         facts = {name: value for name, value in asdict(find_images([path])[0]).items() if name != "path"}
         rows = [(name, "not stated" if value in (None, "") else value) for name, value in facts.items()]
-        return Inspection("image", facts, [Listing("What the image says of its beam", ("", ""), rows)])
+        return Inspection("image", facts, [TitledListing("What the image says of its beam", ("", ""), rows)])
     if not is_kernel(path):
         return None
     kernel = read_kernel(path)
     for caveat in kernel.caveats:
         warn(caveat)
-    listings = [Listing(title, *listing) for title, listing in text.kernel_listings(kernel).items()]
+    listings = [TitledListing(title, *listing) for title, listing in text.kernel_listings(kernel).items()]
     return Inspection("epid_kernel", kernel_record(kernel), listings)

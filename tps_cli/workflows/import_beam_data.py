@@ -28,7 +28,7 @@ from tps_cli.formats.output_factors import FactorSheet
 from tps_cli.formats.preferences import find_beam_data
 from tps_cli.formats.scans import Scan
 from tps_cli.physics.measurements import Calibration, DepthDose, OutputFactor, field_name
-from tps_cli.workflows.import_beam_data_curves import Item, Status, sort_scans, table_rows
+from tps_cli.workflows.import_beam_data_curves import ImportItem, ImportStatus, sort_scans, table_rows
 from tps_cli.workflows.import_beam_data_sources import (
     choose_destination,
     energy_named,
@@ -44,7 +44,7 @@ FACTORS_AGREE = 0.005
 @dataclass(frozen=True)
 class ImportResult:
     folder: BeamFolder
-    items: tuple[Item, ...]
+    items: tuple[ImportItem, ...]
     written: tuple[Path, ...]
     backups: tuple[Path, ...]
     missing: tuple[Gap, ...]
@@ -90,7 +90,8 @@ def import_beam_data(
             if update.is_for_this_beam(file, "in-air ratios", energy_of_file(file)):
                 update.add_in_air(file)
         unknown = [
-            Item(file, None, "file", Status.LEFT_OUT, "no known format") for file in sources.unknown_files
+            ImportItem(file, None, "file", ImportStatus.LEFT_OUT, "no known format")
+            for file in sources.unknown_files
         ]
         items = (*update.items, *unknown)
         _require_something_usable(items, folder, paths)
@@ -106,8 +107,8 @@ def import_beam_data(
         )
 
 
-def _require_something_usable(items: Sequence[Item], folder: BeamFolder, paths: Sequence[Path]) -> None:
-    if any(item.status != Status.LEFT_OUT or item.reason.startswith("a repeat") for item in items):
+def _require_something_usable(items: Sequence[ImportItem], folder: BeamFolder, paths: Sequence[Path]) -> None:
+    if any(item.status != ImportStatus.LEFT_OUT or item.reason.startswith("a repeat") for item in items):
         return
     reasons = "; ".join(f"{why} ({n})" for why, n in Counter(item.reason for item in items).most_common(8))
     raise InputError(
@@ -123,13 +124,13 @@ class _Update:
 
     folder: BeamFolder
     replacing: bool
-    items: list[Item] = field(default_factory=list)
+    items: list[ImportItem] = field(default_factory=list)
     texts: dict[Path, str] = field(default_factory=dict)
     overwritten: list[Path] = field(default_factory=list)
 
     def is_for_this_beam(self, file: Path, what: str, energy: Energy | None) -> bool:
         if energy not in (None, self.folder.energy):
-            self.items.append(Item(file, None, what, Status.LEFT_OUT, f"other energy ({energy})"))
+            self.items.append(ImportItem(file, None, what, ImportStatus.LEFT_OUT, f"other energy ({energy})"))
         return energy in (None, self.folder.energy)
 
     def add_scans(self, scans: Sequence[Scan]) -> None:
@@ -168,27 +169,27 @@ class _Update:
         offered: dict[OutputFactor, OutputFactor] = {}
         added: dict[OutputFactor, tuple[OutputFactor, tuple[Path, int]]] = {}
         for sheet in sheets:
-            outcomes: Counter[tuple[Status, str]] = Counter()
+            outcomes: Counter[tuple[ImportStatus, str]] = Counter()
             for stated in sheet.factors:
                 energy = energy_named(stated.energy, f"{stated.energy} MV") or energy_of_sheet(sheet)
                 if not sheet.is_open_photon_beam or "mev" in stated.energy.casefold():
-                    outcomes[Status.LEFT_OUT, "not total scatter factors of open photon fields"] += 1
+                    outcomes[ImportStatus.LEFT_OUT, "not total scatter factors of open photon fields"] += 1
                 elif energy not in (None, self.folder.energy):
-                    outcomes[Status.LEFT_OUT, f"other energy ({energy})"] += 1
+                    outcomes[ImportStatus.LEFT_OUT, f"other energy ({energy})"] += 1
                 else:
                     factor = sheet.completed(stated, ssd_cm, depth_cm)
                     setup = _setup(factor)
                     kept = offered.get(setup) or (filed[setup][0] if setup in filed else None)
                     outcome = self._judge_factor(factor, kept, setup not in offered, sheet.file, stated.line)
-                    offered.setdefault(setup, factor if outcome[0] == Status.TAKEN else kept or factor)
-                    if outcome[0] == Status.TAKEN:
+                    offered.setdefault(setup, factor if outcome[0] == ImportStatus.TAKEN else kept or factor)
+                    if outcome[0] == ImportStatus.TAKEN:
                         added[setup] = factor, (sheet.file, stated.line)
                     outcomes[outcome] += 1
             for (status, reason), count in outcomes.items():
                 what = f"{count} output factor{'s' * (count > 1)}" + (
                     f" ({sheet.name})" if sheet.name else ""
                 )
-                self.items.append(Item(sheet.file, None, what, status, reason))
+                self.items.append(ImportItem(sheet.file, None, what, status, reason))
         if added:
             merged, places = zip(*(filed | added).values(), strict=True)
             check_output_factors(merged, places)
@@ -198,19 +199,19 @@ class _Update:
 
     def _judge_factor(
         self, factor: OutputFactor, kept: OutputFactor | None, first_offer: bool, file: Path, line: int
-    ) -> tuple[Status, str]:
+    ) -> tuple[ImportStatus, str]:
         difference = abs(factor.factor / kept.factor - 1) if kept else 0.0
         if kept and difference < 1e-8 and first_offer:
-            return Status.PRESENT, ""
+            return ImportStatus.PRESENT, ""
         if kept is None or (self.replacing and first_offer):
-            return Status.TAKEN, ""
+            return ImportStatus.TAKEN, ""
         if difference <= FACTORS_AGREE:
-            return Status.LEFT_OUT, "a repeat that agrees with the one kept"
+            return ImportStatus.LEFT_OUT, "a repeat that agrees with the one kept"
         warn(
             f"{file}, line {line}: the output factor {factor.factor:g} of {field_name(factor.field_cm)} "
             f"is a repeat that disagrees with the {kept.factor:g} that is kept."
         )
-        return Status.LEFT_OUT, "a repeat that disagrees with the one kept"
+        return ImportStatus.LEFT_OUT, "a repeat that disagrees with the one kept"
 
     def add_calibration(self, calibration: Calibration, file: Path | None) -> None:
         """One that was typed in takes the place of the folder's; one from a file does so only if asked."""
@@ -223,20 +224,24 @@ class _Update:
         except InputError:
             same = False
         what = f"calibration of {calibration.cgy_per_mu:g} cGy/MU"
-        self._add_file(path, text, Item(file, None, what, Status.TAKEN), same, self.replacing or file is None)
+        self._add_file(
+            path, text, ImportItem(file, None, what, ImportStatus.TAKEN), same, self.replacing or file is None
+        )
 
     def add_in_air(self, file: Path) -> None:
         read_in_air(file)
         path, text = self.folder.file(IN_AIR_FILE), read_text(file)
         same = text == self.texts.get(path, path.exists() and read_text(path))
-        self._add_file(path, text, Item(file, None, "in-air scan", Status.TAKEN), same, self.replacing)
+        self._add_file(
+            path, text, ImportItem(file, None, "in-air scan", ImportStatus.TAKEN), same, self.replacing
+        )
 
-    def _add_file(self, path: Path, text: str, item: Item, same: bool, replacing: bool) -> None:
+    def _add_file(self, path: Path, text: str, item: ImportItem, same: bool, replacing: bool) -> None:
         if same:
-            item = replace(item, status=Status.PRESENT)
+            item = replace(item, status=ImportStatus.PRESENT)
         elif path in self.texts or (path.exists() and not replacing):
             reason = f"a repeat that disagrees with the {path.name} that is kept"
-            item = replace(item, status=Status.LEFT_OUT, reason=reason, suspicions=(f"is {reason}",))
+            item = replace(item, status=ImportStatus.LEFT_OUT, reason=reason, suspicions=(f"is {reason}",))
         else:
             self.texts[path] = text
             self.overwritten += [path] if path.exists() else []

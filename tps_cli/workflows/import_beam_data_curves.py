@@ -23,27 +23,27 @@ MAX_OFF_AXIS_CM = 0.3
 SAME_SETUP_CM = 0.051
 
 
-class Status(StrEnum):
+class ImportStatus(StrEnum):
     TAKEN = "taken"
     PRESENT = "already there"
     LEFT_OUT = "left out"
 
 
 @dataclass(frozen=True)
-class Item:
+class ImportItem:
     """What became of a curve, a set of output factors or a file."""
 
     file: Path | None
     line: int | None
     what: str
-    status: Status
+    status: ImportStatus
     reason: str = ""
     suspicions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class SortedScans:
-    items: list[Item]
+    items: list[ImportItem]
     taken: list[Curve]
     replaced: list[CurveRows]
 
@@ -71,10 +71,10 @@ def sort_scans(
         if twin or (old and not replacing):
             kept, whose = filed[old[0]], "the beam folder's (see --replace)"
             if twin:
-                items[twin] = replace(items[twin], status=Status.PRESENT)
+                items[twin] = replace(items[twin], status=ImportStatus.PRESENT)
         else:
             kept, whose, twin = group[best], f"the one from {best.file.name}", best
-            items[best] = replace(items[best], status=Status.TAKEN)
+            items[best] = replace(items[best], status=ImportStatus.TAKEN)
             taken.append(kept)
             replaced += old
         for scan in group.keys() - {twin}:
@@ -84,14 +84,14 @@ def sort_scans(
 
 def _screen(
     scans: Sequence[Scan], folder: BeamFolder, sad_cm: float
-) -> tuple[dict[Scan, Item], dict[Scan, Curve]]:
+) -> tuple[dict[Scan, ImportItem], dict[Scan, Curve]]:
     """An item for every scan, as yet left out, and the curves of those that could be taken."""
     energy, machine = folder.energy, folder.machine.casefold()
     fff_is_marked = any(mv and round(mv) == energy.mv and fff for mv, fff in map(energy_of_scan, scans))
     machine_is_named = any(machine_of_scan(scan).casefold() == machine for scan in scans)
     items, curves = {}, {}
     for scan in scans:
-        item = Item(scan.file, scan.line, _name(scan), Status.LEFT_OUT)
+        item = ImportItem(scan.file, scan.line, _name(scan), ImportStatus.LEFT_OUT)
         if machine_is_named and machine_of_scan(scan).casefold() not in ("", machine):
             item = replace(item, reason=f"other machine ({machine_of_scan(scan)})")
         elif reason := _other_beam(scan, energy, fff_is_marked) or _unusable(scan, sad_cm):
@@ -237,7 +237,7 @@ def _suspicions(scan: Scan, curve: Curve, energy: Energy, sad_cm: float) -> tupl
     return tuple(found)
 
 
-def _best(group: dict[Scan, Curve], items: dict[Scan, Item]) -> Scan:
+def _best(group: dict[Scan, Curve], items: dict[Scan, ImportItem]) -> Scan:
     """The least suspect scan, then the one that most repeats agree with, then the longest, then the first."""
     jury = list(group.values())[:20]
 
@@ -248,7 +248,7 @@ def _best(group: dict[Scan, Curve], items: dict[Scan, Item]) -> Scan:
     return min(group, key=rank)
 
 
-def _repeat(item: Item, difference: float, whose: str) -> Item:
+def _repeat(item: ImportItem, difference: float, whose: str) -> ImportItem:
     if difference <= checks.REPEATS_AGREE:
         return replace(item, reason=f"a repeat that agrees with {whose}")
     disagrees = f"disagrees by {difference:.1%} with {whose}"

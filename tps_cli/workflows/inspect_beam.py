@@ -16,7 +16,7 @@ from tps_cli.formats.calibration_file import read_calibration
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.scans import read_scans
 from tps_cli.physics.measurements import equivalent_square_cm, field_name
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 from tps_cli.workflows.inspect_scans import curve_facts, curve_listings
 
 SMALL_FIELD_CM, LARGE_FIELD_CM = 5, 30
@@ -59,9 +59,9 @@ def find_gaps(folder: BeamFolder) -> tuple[Gap, ...]:
     return tuple(gaps)
 
 
-def gap_listing(gaps: tuple[Gap, ...]) -> Listing:
+def gap_listing(gaps: tuple[Gap, ...]) -> TitledListing:
     rows = [(gap.what, "required" if gap.required else "optional", gap.effect) for gap in gaps]
-    return Listing("Still missing for commissioning", ("What", "Need", ""), rows)
+    return TitledListing("Still missing for commissioning", ("What", "Need", ""), rows)
 
 
 def _holds_beam_files(folder: BeamFolder) -> bool:
@@ -110,7 +110,7 @@ def inspect_beam(path: Path) -> Inspection | None:
         ("In-air ratios", "measured" if in_air else "none"),
         ("Model", model.name if model else "none; `tps generate-beam-parameters` makes it"),
     ]
-    overview = Listing(f"{folder.machine}, {folder.energy}", ("What", "Value"), summary)
+    overview = TitledListing(f"{folder.machine}, {folder.energy}", ("What", "Value"), summary)
     return Inspection("beam", facts, [*curve_listings(scans), overview, gap_listing(gaps)])
 
 
@@ -125,4 +125,4 @@ def inspect_beams(path: Path) -> Inspection | None:
         files = [file.name for file in (*beam_data.input_files(beam), beam.model_file) if file.exists()]
         facts.append({"machine": beam.machine, "energy": beam.energy.folder_name, "files": files})
         rows.append((beam.name, ", ".join(files)))
-    return Inspection("beams", {"beams": facts}, [Listing(f"Beams in {path}", ("Beam", "Files"), rows)])
+    return Inspection("beams", {"beams": facts}, [TitledListing(f"Beams in {path}", ("Beam", "Files"), rows)])

@@ -15,7 +15,7 @@ from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.reports.comparison_text import grid_line
 from tps_cli.reports.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 
 
 def inspect_dicom(path: Path) -> Inspection | None:
@@ -49,11 +49,13 @@ def _plan(path: Path) -> Inspection:
     ]
     refused = [(beam.number, reason) for beam in plan.beams for reason in beam.unsupported]
     listings = [
-        Listing(f"Plan {path}", ("", ""), plan_rows(plan)),
-        Listing("Treatment beams", BEAM_HEADINGS, [beam_cells(beam) for beam in plan.beams]),
-        Listing("Their setup", ("Beam", "Machine", "Leaves", "Position", "Isocentre (mm)"), setups),
-        Listing("Skipped", ("Beam", "Name", "Why"), [(s.number, s.name, s.reason) for s in plan.skipped]),
-        Listing("Cannot be computed", ("Beam", "Why"), refused),
+        TitledListing(f"Plan {path}", ("", ""), plan_rows(plan)),
+        TitledListing("Treatment beams", BEAM_HEADINGS, [beam_cells(beam) for beam in plan.beams]),
+        TitledListing("Their setup", ("Beam", "Machine", "Leaves", "Position", "Isocentre (mm)"), setups),
+        TitledListing(
+            "Skipped", ("Beam", "Name", "Why"), [(s.number, s.name, s.reason) for s in plan.skipped]
+        ),
+        TitledListing("Cannot be computed", ("Beam", "Why"), refused),
     ]
     return Inspection("plan", facts, listings)
 
@@ -99,7 +101,7 @@ def _structures(path: Path) -> Inspection:
     ]
     rows = [["" if value is None else value for value in roi.values()] for roi in rois]
     headings = ("ROI", "Name", "Type", "Planes", "Electron density")
-    return Inspection("structures", {"rois": rois}, [Listing(f"Structures {path}", headings, rows)])
+    return Inspection("structures", {"rois": rois}, [TitledListing(f"Structures {path}", headings, rows)])
 
 
 def _dose(path: Path) -> Inspection:
@@ -113,7 +115,7 @@ def _dose(path: Path) -> Inspection:
     }
     scope = " ".join([header.summation, ", ".join(map(str, header.beams))])
     rows = [("Summed by", scope), ("Grid", grid_line(grid)), ("Maximum", f"{highest_gy:.4g} Gy")]
-    return Inspection("dose", facts, [Listing(f"Dose {path}", ("", ""), rows)])
+    return Inspection("dose", facts, [TitledListing(f"Dose {path}", ("", ""), rows)])
 
 
 _BY_MODALITY = {"RTPLAN": _plan, "RTSTRUCT": _structures, "RTDOSE": _dose}
@@ -136,7 +138,9 @@ def _case(folder: Path) -> Inspection | None:
         for e, own in found
     ]
     plans = [own for entry, own in found if own and entry.modality == "RTPLAN"]
-    overview = Listing(f"Case {folder}", ("Modality", "File"), [(entry.modality, entry) for entry in entries])
+    overview = TitledListing(
+        f"Case {folder}", ("Modality", "File"), [(entry.modality, entry) for entry in entries]
+    )
     listings = [overview, *(listing for _, own in found if own for listing in own.listings)]
     return Inspection("case", {**(plans[0].facts if len(plans) == 1 else {}), "objects": files}, listings)
 

@@ -6,7 +6,7 @@ from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5, model_file
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.reports.model_records import model_record, model_rows, scatter_rows
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 
 
 def inspect_model(path: Path) -> Inspection | None:
@@ -19,9 +19,9 @@ def inspect_model(path: Path) -> Inspection | None:
         *([f"The model is out of date: {', '.join(changed)}."] if changed else []),
     ]:
         warn(message)
-    listings = [Listing("Beam model", *model_rows(model))]
+    listings = [TitledListing("Beam model", *model_rows(model))]
     if model.cc.sp.size:
-        listings.append(Listing("Phantom and collimator scatter", *scatter_rows(model)))
+        listings.append(TitledListing("Phantom and collimator scatter", *scatter_rows(model)))
     return Inspection(
         "model", {**model_record(model), "inputs_sha256": inputs, "changed_inputs": changed}, listings
     )

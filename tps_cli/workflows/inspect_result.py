@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 
-class Listing(NamedTuple):
+class TitledListing(NamedTuple):
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -15,5 +15,5 @@ class Listing(NamedTuple):
 class Inspection:
     kind: str  # what was found: "scans", "beam" and so on
     facts: Mapping[str, Any]  # for a script
-    listings: Sequence[Listing]  # for a person
+    listings: Sequence[TitledListing]  # for a person
     warnings: tuple[str, ...] = ()

@@ -9,7 +9,7 @@ from tps_cli.formats.files import files_in
 from tps_cli.formats.output_factors import MAX_FILE_BYTES, read_factor_sheets
 from tps_cli.formats.scans import Scan, is_scan_file, read_scans
 from tps_cli.physics.measurements import field_name
-from tps_cli.workflows.inspect_result import Inspection, Listing
+from tps_cli.workflows.inspect_result import Inspection, TitledListing
 
 _STATED = (
     "kind",
@@ -43,10 +43,10 @@ def curve_facts(scan: Scan) -> dict[str, Any]:
     return {name: getattr(scan, name) for name in _STATED} | extent
 
 
-def curve_listings(scans: Sequence[Scan]) -> list[Listing]:
+def curve_listings(scans: Sequence[Scan]) -> list[TitledListing]:
     headings = ("Curve", "Beam", "Field", "SSD", "Depth", "From, to", "Points")
     return [
-        Listing(f"{file} ({name}; lengths in cm)", headings, [_row(scan) for scan in group])
+        TitledListing(f"{file} ({name}; lengths in cm)", headings, [_row(scan) for scan in group])
         for (file, name), group in groupby(scans, lambda scan: (scan.file, scan.format))
     ]
 
@@ -76,7 +76,7 @@ def inspect_output_factors(path: Path) -> Inspection | None:
         return None
     facts = [{**stated._asdict(), "sheet": sheet.name} for sheet in sheets for stated in sheet.factors]
     listings = [
-        Listing(
+        TitledListing(
             f"Output factors in {sheet.name or path}",
             ("Field (cm)", "SSD (cm)", "Depth (cm)", "Factor"),
             [

@@ -13,7 +13,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Volume
 from tps_cli.core.notices import warn
 from tps_cli.formats.dicom.dataset import Item, open_dicom
-from tps_cli.formats.dicom.stack import SAME_PLACE_CM, Layout, read_layout, to_volume
+from tps_cli.formats.dicom.stack import SAME_PLACE_CM, FrameLayout, read_layout, to_volume
 from tps_cli.formats.dicom.writing import dataset_of, decimal, decimals, new_object, new_uid, save
 
 # Every phantom has the same origin and axes, so their doses share one frame of reference.
@@ -77,7 +77,7 @@ def read_dose(path: Path) -> Dose:
     return Dose(to_volume(item, frames, layout, _offsets_cm(item, layout, len(frames)), "the dose"), header)
 
 
-def _offsets_cm(item: Item, layout: Layout, frames: int) -> np.ndarray:
+def _offsets_cm(item: Item, layout: FrameLayout, frames: int) -> np.ndarray:
     if frames == 1:
         return np.zeros(1)
     offsets = item.numbers("GridFrameOffsetVector", frames) / 10

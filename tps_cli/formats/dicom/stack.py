@@ -15,7 +15,7 @@ _MAX_REACH_CM = 10_000.0
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FrameLayout:
     """Where a frame's pixels lie."""
 
     first_cm: np.ndarray  # x, y, z of the first pixel's centre
@@ -23,7 +23,7 @@ class Layout:
     pixel_cm: np.ndarray  # between rows, between columns
 
 
-def read_layout(item: Item) -> Layout:
+def read_layout(item: Item) -> FrameLayout:
     cosines = item.numbers("ImageOrientationPatient", 6).reshape(2, 3)
     along_row, along_column = nearest = np.rint(cosines)
     normal = np.cross(along_row, along_column)
@@ -40,10 +40,12 @@ def read_layout(item: Item) -> Layout:
         raise item.error(f"PixelSpacing is {pixel_cm[0] * 10:g} by {pixel_cm[1] * 10:g} mm")
     if np.abs(first_cm).max() > _MAX_REACH_CM:
         raise item.error(f"ImagePositionPatient lies over {_MAX_REACH_CM / 100:g} m from the origin")
-    return Layout(first_cm, np.array([normal, along_column, along_row]), pixel_cm)
+    return FrameLayout(first_cm, np.array([normal, along_column, along_row]), pixel_cm)
 
 
-def to_volume(item: Item, frames: np.ndarray, layout: Layout, offsets_cm: np.ndarray, what: str) -> Volume:
+def to_volume(
+    item: Item, frames: np.ndarray, layout: FrameLayout, offsets_cm: np.ndarray, what: str
+) -> Volume:
     """`frames` [frame, row, column] lie `offsets_cm` along the normal from the layout's first pixel."""
     gaps = np.diff(offsets_cm)
     if not (np.all(gaps > SAME_PLACE_CM) or np.all(gaps < -SAME_PLACE_CM)):

@@ -14,7 +14,7 @@ from tps_cli.formats.dicom.dataset import Item, quietly
 from tps_cli.formats.files import replacing
 
 MANUFACTURER = "tps"
-_PATIENT_AND_STUDY = (
+PATIENT_AND_STUDY = (
     "PatientName",
     "PatientID",
     "PatientBirthDate",
@@ -59,10 +59,10 @@ def new_object(sop_class: str, modality: str, description: str, source: Item | N
     """An object in a series of its own, of the patient and study of `source` or else of a phantom."""
     date, time = datetime.now().strftime("%Y%m%d %H%M%S").split()
     if source:
-        subject = {keyword: source.text(keyword) for keyword in _PATIENT_AND_STUDY}
+        subject = {keyword: source.text(keyword) for keyword in PATIENT_AND_STUDY}
         subject.update({key: "" for key, form in _FORMS.items() if not re.fullmatch(form, subject[key])})
     else:
-        subject = dict.fromkeys(_PATIENT_AND_STUDY, "")
+        subject = dict.fromkeys(PATIENT_AND_STUDY, "")
         subject.update(
             PatientName="Phantom^", PatientID="PHANTOM", StudyID="1", StudyDate=date, StudyTime=time
         )
