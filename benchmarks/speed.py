@@ -89,8 +89,8 @@ def scaling():
         ("field, CC", field_workload(), CC),
         ("10 times the voxels", field_workload(voxel_cm=30 / 259), CC),
         ("10 times the voxels and the nodes", field_workload(voxel_cm=30 / 259), finer),
-        ("arc of 18 control points, CC", arc_workload(control_points=18), CC),
-        ("10 times the control points", arc_workload(control_points=180), CC),
+        ("arc of 20 control points, CC", arc_workload(control_points=20), CC),
+        ("10 times the control points", arc_workload(control_points=200), CC),
     ):
         seconds = timing(workload, settings).calculation_cpu_seconds
         tracemalloc.start()

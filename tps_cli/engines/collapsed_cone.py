@@ -16,7 +16,7 @@ from tps_cli.physics.model import BeamModel
 # The depths at which sideways cones have their exact polar angle. For the near kernel the build-up matters.
 SKIN_CM, MIDDLE_CM = 0.5, 10.0
 FAR_BLUR = 1 / 3  # the variance, in coarse cells, that cell means and interpolation add to the far dose
-ROUGH_AZIMUTHS = 8
+ROUGH_AZIMUTHS, ROUGH_STRANDS = 8, 3
 NEAR_RAYS, FAR_RAYS = 1000, 100
 
 
@@ -26,7 +26,8 @@ def near_dose(
     """`rough` is enough where the result serves only outside the window."""
     if rough:
         few_cones = replace(settings, integrator=Integrator.RECURSION, azimuth_angles=ROUGH_AZIMUTHS)
-        return _convolve(matrix, fluence, model.near, few_cones, SKIN_CM, coarse=True)
+        strands = min(ROUGH_STRANDS, settings.most_strands)
+        return _convolve(matrix, fluence, model.near, few_cones, SKIN_CM, strands, coarse=True)
     return _convolve(
         matrix, fluence, model.near, settings, SKIN_CM, strand_count(fluence, NEAR_RAYS, settings)
     )
