@@ -34,7 +34,7 @@ from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.compute_dose import compute_dose
 from tps_cli.workflows.fields import Phantom
 from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters
-from tps_cli.workflows.plan_deliveries import Planned
+from tps_cli.workflows.plans.deliveries import Planned
 
 FRESH = Calculation(cache=False, device="cpu")
 

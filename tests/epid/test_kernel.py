@@ -18,7 +18,7 @@ from tps_cli.epid.kernel import Spread, spread_by
 from tps_cli.formats.dicom.rtimage import read_image
 from tps_cli.formats.epid_kernel import read_kernel
 from tps_cli.physics.head import TABLE_TANGENTS
-from tps_cli.workflows.epid_kernel import fit_epid_kernel
+from tps_cli.workflows.epid.kernel import fit_epid_kernel
 from tps_cli.workflows.fields import Field
 
 STORED = Path(__file__).parents[1] / "stored" / "epid-kernel-v1.json"

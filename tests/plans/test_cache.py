@@ -10,7 +10,7 @@ from tps_cli.core.notices import warn
 from tps_cli.core.settings import Algorithm
 from tps_cli.formats import dose_cache as cache_module
 from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
-from tps_cli.workflows import plan_dose
+from tps_cli.workflows.plans import dose as plan_dose
 
 DOSE = CachedDose(np.arange(4000, dtype=np.float32).reshape(10, 20, 20), np.ones(2), ("said",))
 LEAVES = np.repeat([[-20.0], [20.0]], 60, 1)

@@ -15,7 +15,7 @@ from tps_cli.formats.dicom.rtdose import read_dose
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.plan_deliveries import Planned
+from tps_cli.workflows.plans.deliveries import Planned
 
 PHANTOM = ("--phantom", "16x16x16", "--voxel", 0.5)
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tps_cli.core.plane import Jaws
     from tps_cli.workflows.choices import BeamChoice
     from tps_cli.workflows.fields import Phantom
-    from tps_cli.workflows.plan_deliveries import OpenField
+    from tps_cli.workflows.plans.deliveries import OpenField
 
 PHANTOM, FIELD, RESULT = "A water phantom", "A field", "The result"
 
@@ -98,7 +98,7 @@ class FieldSetup:
 
     def open_field(self, jaws: "Jaws") -> "OpenField":
         from tps_cli.workflows.fields import Field
-        from tps_cli.workflows.plan_deliveries import OpenField
+        from tps_cli.workflows.plans.deliveries import OpenField
 
         refuse_together(gantry=self.gantry, arc=self.arc)
         arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")

@@ -11,7 +11,7 @@ from tps_cli.cli.terminal import BAD_INPUT, Outcome, table
 from tps_cli.core.notices import warn
 from tps_cli.reports.plan_text import plan_rows
 from tps_cli.workflows.check_plan import PlanCheck
-from tps_cli.workflows.plan_batch import PlanChecks
+from tps_cli.workflows.plans.batch import PlanChecks
 
 
 def show_check(outcome: Outcome, result: PlanCheck) -> None:

@@ -29,8 +29,8 @@ from tps_cli.physics.phantom import phantom_geometry
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, beam_files, load_model
 from tps_cli.workflows.fields import Phantom
-from tps_cli.workflows.plan_scene import Scene
-from tps_cli.workflows.plan_units import plan_units
+from tps_cli.workflows.plans.scene import Scene
+from tps_cli.workflows.plans.units import plan_units
 
 
 @dataclass(frozen=True, eq=False)

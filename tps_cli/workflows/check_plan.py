@@ -20,13 +20,13 @@ from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
 from tps_cli.reports.epid_text import ImagedBeam
 from tps_cli.reports.plan_text import plan_rows
-from tps_cli.workflows import plan_records as records
 from tps_cli.workflows.case import CaseChoice, planned_dose
 from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.compare_dose import choose_rois, parse_metrics, write_dvhs
-from tps_cli.workflows.epid_deliveries import image_files, imaged_beams, kernel_algorithm
-from tps_cli.workflows.plan_deliveries import Delivery, Planned
-from tps_cli.workflows.plan_dose import (
+from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
+from tps_cli.workflows.plans import records as records
+from tps_cli.workflows.plans.deliveries import Delivery, Planned
+from tps_cli.workflows.plans.dose import (
     BeamResult,
     dose_scope,
     model_files,
@@ -34,8 +34,8 @@ from tps_cli.workflows.plan_dose import (
     sum_beams,
     whole_anatomy,
 )
-from tps_cli.workflows.plan_region import compared_region
-from tps_cli.workflows.plan_scene import Scene
+from tps_cli.workflows.plans.region import compared_region
+from tps_cli.workflows.plans.scene import Scene
 
 
 @dataclass(frozen=True, eq=False)

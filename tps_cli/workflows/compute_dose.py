@@ -22,10 +22,10 @@ from tps_cli.formats.tables import write_table
 from tps_cli.reports.epid_text import ImagedBeam, failure_line
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, Calculation
-from tps_cli.workflows.epid_deliveries import image_files, imaged_beams, kernel_algorithm
+from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
 from tps_cli.workflows.fields import MAX_MU, Field, Phantom
-from tps_cli.workflows.plan_deliveries import Delivery, Irradiation, OpenField, Planned
-from tps_cli.workflows.plan_dose import (
+from tps_cli.workflows.plans.deliveries import Delivery, Irradiation, OpenField, Planned
+from tps_cli.workflows.plans.dose import (
     BeamResult,
     dose_scope,
     model_files,
@@ -33,7 +33,7 @@ from tps_cli.workflows.plan_dose import (
     sum_beams,
     whole_anatomy,
 )
-from tps_cli.workflows.plan_scene import Scene
+from tps_cli.workflows.plans.scene import Scene
 
 _LOW_SHARE = 0.1  # of the maximum: a prescription point below it is warned of
 

@@ -110,8 +110,8 @@ def check_plan(
         from tps_cli.cli.plan_views import show_check, show_checks
         from tps_cli.workflows import check_plan as workflow
         from tps_cli.workflows.choices import Calculation
-        from tps_cli.workflows.plan_batch import check_plans
-        from tps_cli.workflows.plan_deliveries import Planned
+        from tps_cli.workflows.plans.batch import check_plans
+        from tps_cli.workflows.plans.deliveries import Planned
 
         criteria = GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise)
         tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)

@@ -113,8 +113,8 @@ def compute_beamlets(
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import settings_view
         from tps_cli.workflows import beamlets as workflow
-        from tps_cli.workflows.beamlet_inspection import beamlet_facts, beamlet_listings
         from tps_cli.workflows.choices import Calculation
+        from tps_cli.workflows.inspection.beamlets import beamlet_facts, beamlet_listings
 
         patient = case.parse_case(case_dir, plan, structures, ct, body, density, density_curve)
         if patient:

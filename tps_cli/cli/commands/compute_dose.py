@@ -132,7 +132,7 @@ def compute_dose(
         from tps_cli.cli.epid_views import add_images
         from tps_cli.workflows import compute_dose as workflow
         from tps_cli.workflows.choices import Calculation
-        from tps_cli.workflows.plan_deliveries import Delivery, Planned
+        from tps_cli.workflows.plans.deliveries import Delivery, Planned
 
         patient = case.parse_case(case_dir, plan, structures, ct, body, density, density_curve)
         if patient:

@@ -73,8 +73,8 @@ def fit_bragg(
     Example: tps fit-bragg daily.csv --expected baseline.csv --tolerance-mm 0.5 --plot daily.pdf
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows import proton_bragg
-        from tps_cli.workflows.proton_inputs import file_or_example, parse_peaks
+        from tps_cli.workflows.protons import bragg as proton_bragg
+        from tps_cli.workflows.protons.inputs import file_or_example, parse_peaks
 
         if example or not files:
             files = [file_or_example(files[0] if files else None, "depth_doses.csv" if example else None)]

@@ -79,8 +79,8 @@ def fit_epid_kernel(
         from tps_cli.core.plane import Jaws
         from tps_cli.formats.epid_kernel import kernel_record
         from tps_cli.reports.epid_text import kernel_listings
-        from tps_cli.workflows import epid_kernel as workflow
         from tps_cli.workflows.choices import Calculation
+        from tps_cli.workflows.epid import kernel as workflow
 
         def jaws(text: str) -> Jaws:
             if ":" in text:

@@ -99,8 +99,8 @@ def fit_spot(
     Example: tps fit-spot image.npy --spacing-mm 0.5 --components 2 --plot spot.png
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows import proton_spot
-        from tps_cli.workflows.proton_inputs import file_or_example, parse_numbers, parse_peaks
+        from tps_cli.workflows.protons import spot as proton_spot
+        from tps_cli.workflows.protons.inputs import file_or_example, parse_numbers, parse_peaks
 
         result = proton_spot.fit_spot(
             file_or_example(file, _EXAMPLES[example] if example else None),

@@ -97,8 +97,8 @@ def reconstruct_spot(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.reports.proton_records import lateral_summary
-        from tps_cli.workflows import proton_strips
-        from tps_cli.workflows.proton_inputs import EXAMPLES, file_or_example, parse_numbers, parse_peaks
+        from tps_cli.workflows.protons import strips as proton_strips
+        from tps_cli.workflows.protons.inputs import EXAMPLES, file_or_example, parse_numbers, parse_peaks
 
         if centre is not None and centre_mm is not None:
             raise InputError("the centre is given twice", "Keep --centre or --centre-mm.")

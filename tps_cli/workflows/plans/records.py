@@ -6,8 +6,8 @@ from tps_cli.core.settings import Settings
 from tps_cli.reports.comparison_text import Listing, Rows, grid_line
 from tps_cli.reports.plan_text import BEAM_HEADINGS, beam_cells
 from tps_cli.workflows.case import Anatomy
-from tps_cli.workflows.plan_deliveries import Irradiation
-from tps_cli.workflows.plan_dose import BeamResult
+from tps_cli.workflows.plans.deliveries import Irradiation
+from tps_cli.workflows.plans.dose import BeamResult
 
 
 def beam_listing(results: Sequence[BeamResult]) -> Listing:

@@ -6,7 +6,7 @@ from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5, model_file
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.reports.model_records import model_record, model_rows, scatter_rows
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 
 def inspect_model(path: Path) -> Inspection | None:

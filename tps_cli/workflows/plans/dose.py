@@ -19,8 +19,8 @@ from tps_cli.evaluation.sampling import peak_width_cm
 from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
 from tps_cli.workflows.case import Anatomy
 from tps_cli.workflows.choices import beam_files
-from tps_cli.workflows.plan_deliveries import Irradiation
-from tps_cli.workflows.plan_scene import Boluses, Scene
+from tps_cli.workflows.plans.deliveries import Irradiation
+from tps_cli.workflows.plans.scene import Boluses, Scene
 
 _PROGRESS = "Computing the dose"
 _RAYS_ACROSS_A_PEAK, _FINEST_CM = 5, LIMITS["spacing_across_cm"][0]

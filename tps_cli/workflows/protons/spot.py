@@ -22,7 +22,7 @@ from tps_cli.reports.proton_records import (
     write_lateral_records,
     write_records,
 )
-from tps_cli.workflows.proton_inputs import (
+from tps_cli.workflows.protons.inputs import (
     about_file,
     check_files,
     title_of,

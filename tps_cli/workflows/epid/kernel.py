@@ -25,7 +25,7 @@ from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.reports import epid_text as text
 from tps_cli.workflows.choices import BeamChoice, Calculation, beam_files, load_model
 from tps_cli.workflows.fields import MAX_MU
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 T = TypeVar("T")
 MAX_FIT_IMAGES = 50

@@ -15,7 +15,7 @@ from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.formats.beam_tables import CurveRows
 from tps_cli.formats.scans import Scan
 from tps_cli.physics.measurements import DepthDose, Profile, field_name
-from tps_cli.workflows.import_beam_data_sources import energy_of_scan, machine_of_scan
+from tps_cli.workflows.importing.sources import energy_of_scan, machine_of_scan
 
 Curve = DepthDose | Profile
 

@@ -9,7 +9,7 @@ from tps_cli.formats.files import files_in
 from tps_cli.formats.output_factors import MAX_FILE_BYTES, read_factor_sheets
 from tps_cli.formats.scans import Scan, is_scan_file, read_scans
 from tps_cli.physics.measurements import field_name
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 _STATED = (
     "kind",

@@ -28,15 +28,15 @@ from tps_cli.formats.output_factors import FactorSheet
 from tps_cli.formats.preferences import find_beam_data
 from tps_cli.formats.scans import Scan
 from tps_cli.physics.measurements import Calibration, DepthDose, OutputFactor, field_name
-from tps_cli.workflows.import_beam_data_curves import ImportItem, ImportStatus, sort_scans, table_rows
-from tps_cli.workflows.import_beam_data_sources import (
+from tps_cli.workflows.importing.curves import ImportItem, ImportStatus, sort_scans, table_rows
+from tps_cli.workflows.importing.sources import (
     choose_destination,
     energy_named,
     energy_of_file,
     energy_of_sheet,
     read_sources,
 )
-from tps_cli.workflows.inspect_beam import Gap, find_gaps
+from tps_cli.workflows.inspection.beam import Gap, find_gaps
 
 FACTORS_AGREE = 0.005
 

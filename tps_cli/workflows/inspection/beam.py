@@ -16,8 +16,8 @@ from tps_cli.formats.calibration_file import read_calibration
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.scans import read_scans
 from tps_cli.physics.measurements import equivalent_square_cm, field_name
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
-from tps_cli.workflows.inspect_scans import curve_facts, curve_listings
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
+from tps_cli.workflows.inspection.scans import curve_facts, curve_listings
 
 SMALL_FIELD_CM, LARGE_FIELD_CM = 5, 30
 

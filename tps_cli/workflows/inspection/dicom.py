@@ -15,7 +15,7 @@ from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.reports.comparison_text import grid_line
 from tps_cli.reports.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 
 def inspect_dicom(path: Path) -> Inspection | None:

@@ -21,7 +21,7 @@ from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.files import check_outputs
 from tps_cli.workflows.choices import BeamChoice, Calculation, beam_files
 from tps_cli.workflows.fields import Field
-from tps_cli.workflows.plan_units import load_unit, plan_units
+from tps_cli.workflows.plans.units import load_unit, plan_units
 
 
 @dataclass(frozen=True, eq=False)

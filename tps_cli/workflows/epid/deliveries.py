@@ -34,9 +34,9 @@ from tps_cli.formats.epid_kernel import read_kernel
 from tps_cli.reports.epid_text import ImagedBeam
 from tps_cli.workflows.choices import BeamChoice
 from tps_cli.workflows.fields import MAX_MU, Field
-from tps_cli.workflows.plan_deliveries import Delivery, Irradiation, OpenField, Planned
-from tps_cli.workflows.plan_scene import Scene
-from tps_cli.workflows.plan_units import Unit, load_unit, plan_units
+from tps_cli.workflows.plans.deliveries import Delivery, Irradiation, OpenField, Planned
+from tps_cli.workflows.plans.scene import Scene
+from tps_cli.workflows.plans.units import Unit, load_unit, plan_units
 
 _Shot = tuple[BeamGeometry, FluenceMap]
 

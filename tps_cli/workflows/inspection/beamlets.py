@@ -7,7 +7,7 @@ from typing import Any
 from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5
 from tps_cli.formats.beamlet_file import KIND, BeamletFile, open_beamlets
-from tps_cli.workflows.inspect_result import Inspection, TitledListing
+from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 _BEAMS_SHOWN = 20
 

@@ -20,8 +20,8 @@ from tps_cli.fluence.plan_beams import Direction, beam_directions
 from tps_cli.formats.points import MAX_COORDINATE_CM
 from tps_cli.workflows.choices import BeamChoice
 from tps_cli.workflows.fields import Field
-from tps_cli.workflows.plan_scene import Boluses, Scene
-from tps_cli.workflows.plan_units import Unit, load_unit, plan_units
+from tps_cli.workflows.plans.scene import Boluses, Scene
+from tps_cli.workflows.plans.units import Unit, load_unit, plan_units
 
 
 @dataclass(frozen=True, eq=False)

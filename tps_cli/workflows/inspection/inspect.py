@@ -7,13 +7,13 @@ from pathlib import Path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.formats.scans import FORMAT_NAMES
-from tps_cli.workflows.beamlet_inspection import inspect_beamlets
-from tps_cli.workflows.epid_kernel import inspect_epid
-from tps_cli.workflows.inspect_beam import inspect_beam, inspect_beams
-from tps_cli.workflows.inspect_dicom import inspect_dicom
-from tps_cli.workflows.inspect_model import inspect_model
-from tps_cli.workflows.inspect_result import Inspection
-from tps_cli.workflows.inspect_scans import inspect_output_factors, inspect_scans
+from tps_cli.workflows.epid.kernel import inspect_epid
+from tps_cli.workflows.inspection.beam import inspect_beam, inspect_beams
+from tps_cli.workflows.inspection.beamlets import inspect_beamlets
+from tps_cli.workflows.inspection.dicom import inspect_dicom
+from tps_cli.workflows.inspection.model import inspect_model
+from tps_cli.workflows.inspection.result import Inspection
+from tps_cli.workflows.inspection.scans import inspect_output_factors, inspect_scans
 
 # Tried in order. Each returns None for a path that is not its kind, and raises for a damaged one that is.
 _INSPECTORS: dict[str, Callable[[Path], Inspection | None]] = {

@@ -1,0 +1,1 @@
+"""Fluence images, portal images and panel kernels."""

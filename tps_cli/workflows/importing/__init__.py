@@ -1,0 +1,1 @@
+"""Filing tank exports into a beam folder."""

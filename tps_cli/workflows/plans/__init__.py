@@ -1,0 +1,1 @@
+"""The parts of computing a delivery, which compute-dose and check-plan share."""

@@ -1,0 +1,1 @@
+"""Proton fits, from files to results."""
