@@ -53,7 +53,7 @@ def axis_dose_gy(
 
 def fitting_settings(algorithm: Algorithm, field_cm: FieldSize, shallowest_cm: float) -> Settings:
     """Fine enough, from that depth on, that the model does not take up the error of a coarse matrix."""
-    across_cm = 0.25 if min(field_cm) < 5.5 else 0.5 if max(field_cm) < 18 else 1.0
+    across_cm = 0.25 if min(field_cm) < 5.5 else 0.5 if min(field_cm) < 18 else 1.0
     return Settings(
         algorithm, spacing_across_cm=across_cm, spacing_along_cm=0.25 if shallowest_cm < 4 else 0.5
     )
