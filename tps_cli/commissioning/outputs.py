@@ -15,7 +15,7 @@ from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
 from tps_cli.physics.model import BeamModel
 
 REFERENCE_FIELD_CM = (10.0, 10.0)
-_MAX_ENGINE_FIELDS = 30  # per setup; Sp is smooth, so the rest of a large table is interpolated
+_MAX_ENGINE_FIELDS = 40  # per setup; Sp is smooth, so the rest of a large table is interpolated
 _TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
 
 
@@ -60,12 +60,11 @@ def _phantom_scatter(
         settings = fitting_settings(algorithm, field_cm, depth_cm)
         return axis_dose_gy(model, settings, field_cm, ssd_cm, depth_cm)[0]
 
-    wanted = np.vstack([REFERENCE_FIELD_CM, np.sort(fields_cm, axis=1)])
+    wanted = np.vstack([REFERENCE_FIELD_CM, fields_cm])  # 18 azimuths treat X and Y a little differently
     distinct = np.unique(wanted, axis=0)
     computed = distinct[_spread_out(np.log(distinct), _MAX_ENGINE_FIELDS)]
     doses_gy = dict(zip(map(tuple, computed), thread_map(dose_gy, map(tuple, computed)), strict=True))
     if len(computed) < len(distinct):
-        doses_gy |= {(y, x): dose for (x, y), dose in doses_gy.items()}
         surface = RBFInterpolator(np.log(list(doses_gy)), list(doses_gy.values()), kernel="cubic")
         doses_gy = dict(zip(map(tuple, distinct), surface(np.log(distinct)), strict=True))
     return np.array([doses_gy[tuple(field_cm)] for field_cm in wanted[1:]]) / doses_gy[REFERENCE_FIELD_CM]
