@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/tps demo --out demo
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -97,7 +97,8 @@ def test_each_column_is_the_dose_of_its_own_opening(compute, ideal_model):
 
 def test_aligned_beamlets_are_all_alike_and_carry_the_same_energy(compute):
     fine = Phantom((10, 10, 6), 0.1), replace(FIELD, jaws=Jaws.centred(2, 0.5))
-    aligned, plain = (dense(compute(*fine, aligned=choice)) for choice in (True, False))
+    coarse = Calculation(spacing_cm=0.5)  # rays as far apart as the beamlets, which unaligned ones straddle
+    aligned, plain = (dense(compute(*fine, calculation=coarse, aligned=way)) for way in (True, False))
     assert np.ptp(aligned.max(axis=0)) < 0.1 * aligned.max()
     assert aligned.max(axis=0).min() > plain.max(axis=0).min()
     assert aligned.sum(axis=0) == pytest.approx(plain.sum(axis=0), rel=0.01)

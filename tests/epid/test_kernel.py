@@ -62,7 +62,7 @@ def test_jaws_that_are_off_are_not_fitted_as_blur(choice, open_fields, kernel, s
 
 def test_horns_come_back_where_the_user_says_so(choice, demo_model, tmp_path, monkeypatch):
     horned = replace(demo_model, head=replace(demo_model.head, off_centre_ratio=1 + 0.6 * TABLE_TANGENTS))
-    for module in ("plan_units", "epid_kernel"):
+    for module in ("plans.units", "epid.kernel"):
         monkeypatch.setattr(f"tps_cli.workflows.{module}.load_model", lambda folder: horned)
     panel = replace(PANEL, flood=(TABLE_TANGENTS, horned.head.off_centre_ratio))
     images = [image_of(side_cm, panel, choice, tmp_path / f"{side_cm}.dcm") for side_cm in (4, 10, 20)]
