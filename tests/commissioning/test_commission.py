@@ -108,13 +108,11 @@ def test_an_unflattened_beam_with_a_known_head():
         for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
             assert found.p95_percent < P95_LIMITS[algorithm]
         assert_profiles_agree(model, unseen, algorithm)
-        assert (
-            max(
-                abs(found.difference_percent)
-                for found in agreement.compare_outputs(model, factors, algorithm)
-            )
-            < 0.5
-        )
+        errors = [
+            abs(found.difference_percent) for found in agreement.compare_outputs(model, factors, algorithm)
+        ]
+        assert max(errors[:3]) < 0.5  # given
+        assert max(errors[3:]) < 1  # predicted; from squares alone the aim is 2%
 
 
 def test_a_large_table_of_output_factors_is_kept_entry_by_entry(ideal_model):
