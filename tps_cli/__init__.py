@@ -21,6 +21,7 @@ __all__ = [
     "InputError",
     "Jaws",
     "MissingTags",
+    "OpenField",
     "Patient",
     "Phantom",
     "Planned",

@@ -31,6 +31,7 @@ from tps_cli.workflows.fields import Phantom as Phantom
 from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters as generate_beam_parameters
 from tps_cli.workflows.generate_beam_parameters import generate_ideal_model as generate_ideal_model
 from tps_cli.workflows.importing.import_beam_data import import_beam_data as import_beam_data
+from tps_cli.workflows.plans.deliveries import OpenField as OpenField
 from tps_cli.workflows.plans.deliveries import Planned as Planned
 from tps_cli.workflows.protons.bragg import fit_bragg as fit_bragg
 from tps_cli.workflows.protons.spot import fit_spot as fit_spot

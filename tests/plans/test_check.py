@@ -1,12 +1,18 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from tests.dicom import makers as m
 from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.workflows.case import CaseChoice
+from tps_cli.workflows.check_plan import check_plan
+from tps_cli.workflows.choices import BeamChoice
+from tps_cli.workflows.plans.batch import check_plans
 
 TARGET = m.roi("PTV", m.prism(m.circle(15), np.arange(-14, 15, 4)), "PTV")
 
@@ -64,7 +70,8 @@ def test_beams_are_compared_with_their_own_doses(run, export):
     assert run("check-plan", "case").json["max_gamma"] < 0.01
 
 
-def test_a_bad_case_does_not_stop_the_others(run, export):
+def test_a_bad_case_does_not_stop_the_others(run, export, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)  # painting is slow
     cases = [
         export("good"),
         export("empty", np.zeros_like),
@@ -82,6 +89,39 @@ def test_a_bad_case_does_not_stop_the_others(run, export):
         "all.pdf",
     ]
     assert (run("check-plan", "good", "off").code, run("check-plan", "good", "good").code) == (1, 0)
+
+
+def test_a_summary_fails_a_case_whose_dose_passes_but_whose_images_do_not(export):
+    good = check_plan(CaseChoice(export("case")), beam=BeamChoice("models"))
+    checks = {"good": good, "images": replace(good, imaged=(SimpleNamespace(passed=False),))}
+    result = check_plans([Path("good"), Path("images")], lambda folder, _: checks[folder.name])
+    assert [(case.passed, case.verdict, case.pass_rate) for case in result.cases] == [
+        (True, "pass", 100),
+        (False, "out_of_tolerance", 100),
+    ]
+    assert not result.passed and result.verdict_line == "FAIL: 1 of 2 cases pass"
+
+
+def test_odd_options_give_a_cause_a_warning_or_a_finite_verdict(run, export):
+    case = export("case")
+    for options, cause in {
+        ("--percent", "nan"): "dose criterion",
+        ("--normalise", 1e6): "no point reaches",
+        ("--within", ""): "no ROI",
+        ("--density", "PTV=0.3", "--density", "2=2"): "two densities",
+        ("--arc-step", "inf"): "angular step",
+    }.items():
+        refused = run("check-plan", case, *options)
+        assert (refused.code, refused.out) == (2, "") and cause in refused.err
+    for options, warning in {
+        ("--pass-rate", 0.95): "0.95%, not 95%",
+        ("--cutoff", 0.1): "0.1%, not 10%",
+        ("--normalise", 60): "loosens the criteria",
+    }.items():
+        assert warning in run("check-plan", case, *options).err
+    for options in (("--cutoff", 0, "--local"), ("--cutoff", 100), ("--percent", 0.01, "--dta-mm", 50)):
+        found = run("check-plan", case, *options).json
+        assert found["passed"] and found["mean_gamma"] < 1 and "per cent" not in str(found["warnings"])
 
 
 def test_an_input_is_never_replaced(run, export):

@@ -31,6 +31,7 @@ PROMISED = {
     "InputError": "cause remedy= * file= line=",
     "Jaws": "x1_cm x2_cm y1_cm y2_cm",
     "MissingTags": "sid_cm= sad_cm= pixel_mm= offset_cm= invert=",
+    "OpenField": "field isocentre_cm= ssd_cm=",
     "Patient": "grid density body",
     "Phantom": "size_cm= voxel_cm= slabs=",
     "Planned": "beams= arc_step_deg=",

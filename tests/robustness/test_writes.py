@@ -3,13 +3,11 @@
 import errno
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-import numpy as np
 import pytest
 
 from tests.robustness.conftest import DOSE, SMALL, contents
-from tps_cli.formats.dose_cache import CachedDose, DoseCache
 from tps_cli.formats.model_file import read_model, write_model
 from tps_cli.reports.pages import pdf_report, plot_file
 
@@ -109,16 +107,29 @@ def test_an_output_never_replaces_an_input(tps, workspace, name):
     assert contents(workspace) == before
 
 
-def test_runs_that_share_a_cache_get_a_whole_dose_or_none(tmp_path):
-    def run(seed):
-        cache, hits = DoseCache(tmp_path, 100_000), 0  # room for two of the four entries
-        for number in np.random.default_rng(seed).integers(4, size=40).tolist():
-            if found := cache.get(str(number)):
-                assert found.values_gy.tolist() == [number] * 5000
-                hits += 1
-            cache.put(str(number), CachedDose(np.full(5000, float(number)), np.zeros(1), ()))
-        return hits
+SHARER = """
+import pathlib, sys
+import numpy as np
+from tps_cli.formats.dose_cache import CachedDose, DoseCache
 
-    with ThreadPoolExecutor(3) as pool:
-        assert sum(pool.map(run, range(3))) > 0
+cache, own, foreign = DoseCache(pathlib.Path(sys.argv[1]), 100_000), sys.argv[2], 0  # room for two of four
+print(flush=True), input()
+for number in np.random.default_rng(int(own)).integers(4, size=150).tolist():
+    if found := cache.get(str(number)):
+        assert found.values_gy.tolist() == [number] * 5000
+        foreign += found.warnings != (own,)
+    cache.put(str(number), CachedDose(np.full(5000, float(number)), np.zeros(1), (own,)))
+print(foreign)
+"""
+
+
+def test_processes_that_share_a_cache_get_a_whole_dose_or_none(tmp_path):
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": Path(__file__).parents[2]}
+    runs = [subprocess.Popen([sys.executable, "-c", SHARER, tmp_path, own], **options) for own in "12"]
+    assert all(run.stdout.readline() for run in runs)  # both are loaded, so they start together
+    for run in runs:
+        run.stdin.write(b"\n")
+        run.stdin.flush()
+    hits_from_the_other = [run.communicate()[0] for run in runs]
+    assert [run.returncode for run in runs] == [0, 0] and sum(map(int, hits_from_the_other)) > 0
     assert not list(tmp_path.glob("*.part"))

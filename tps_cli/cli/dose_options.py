@@ -104,10 +104,7 @@ class FieldSetup:
         arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")
         angles = given(gantry_deg=self.gantry, collimator_deg=self.collimator, couch_deg=self.couch)
         field = Field(jaws, **given(mu=self.mu, ssd_cm=self.ssd, arc_deg=arc_deg), **angles)
-        if self.isocentre_mm is None:
-            return OpenField(field, None, self.ssd)
-        x_mm, y_mm, z_mm = numbers("--isocentre-mm", self.isocentre_mm, "0:-120:35")
-        return OpenField(field, (x_mm / 10, y_mm / 10, z_mm / 10), self.ssd)
+        return OpenField(field, parse_isocentre_cm(self.isocentre_mm), self.ssd)
 
 
 def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
@@ -151,6 +148,13 @@ def parse_phantom(size: str | None, voxel_cm: float | None, slabs: list[str] | N
             slabs=tuple(numbers("--slab", slab, "5:15:0.26") for slab in slabs or ()),
         )
     )
+
+
+def parse_isocentre_cm(text_mm: str | None) -> tuple[float, float, float] | None:
+    if text_mm is None:
+        return None
+    x_mm, y_mm, z_mm = numbers("--isocentre-mm", text_mm, "0:-120:35")
+    return x_mm / 10, y_mm / 10, z_mm / 10
 
 
 def parse_jaws(field: str | None, jaws: str | None) -> "Jaws | None":

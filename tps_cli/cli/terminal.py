@@ -20,8 +20,9 @@ from rich.table import Table
 from rich.text import Text
 
 from tps_cli.core.errors import InputError
-from tps_cli.core.notices import collect_warnings, listen_to_progress
-from tps_cli.core.threads import use_threads
+from tps_cli.core.memory import is_exhaustion, threads_that_fit
+from tps_cli.core.notices import collect_warnings, listen_to_progress, warn
+from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.core.timing import Timing
 
 OUT_OF_TOLERANCE, BAD_INPUT = 1, 2
@@ -89,9 +90,11 @@ def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
     """Run a command's body, then print its outcome or its one error, and exit accordingly."""
     outcome, errors = Outcome(), _console(stderr=True)
     try:
-        with collect_warnings() as warnings, use_threads(threads), _ProgressDisplay(errors).showing():
+        with collect_warnings() as warnings, _threads(threads), _ProgressDisplay(errors).showing():
             yield outcome
-    except (InputError, OSError, MemoryError) as error:
+    except Exception as error:
+        if not (isinstance(error, InputError | OSError) or is_exhaustion(error)):
+            raise
         errors.print(plain(f"Error: {_explain(error)}"), style="red", soft_wrap=True)
         raise typer.Exit(BAD_INPUT) from None
     for warning in warnings:
@@ -105,6 +108,14 @@ def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
         raise typer.Exit(outcome.exit_code)
 
 
+@contextmanager
+def _threads(wanted: int | None) -> Iterator[None]:
+    with use_threads(wanted), use_threads(threads_that_fit(thread_count())):
+        if wanted and thread_count() < wanted:
+            warn(f"The cap on this process's memory leaves room for {thread_count()} of {wanted} threads.")
+        yield
+
+
 def _print_views(outcome: Outcome) -> None:
     console = _console()
     for view in outcome.views:
@@ -115,8 +126,8 @@ def _print_views(outcome: Outcome) -> None:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "there is not enough memory. Use a larger spacing or fewer threads."
+    if is_exhaustion(error):
+        return "there is not enough memory. Use a coarser grid, a larger spacing or fewer threads."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return str(error)

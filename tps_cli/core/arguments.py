@@ -30,6 +30,11 @@ def as_paths(value: AnyPaths) -> list[Path]:
     return [Path(value)] if isinstance(value, str | PathLike) else [Path(one) for one in value]
 
 
+def as_texts(value: Iterable[str]) -> list[str]:
+    """One text is one item, and not as many as it has letters."""
+    return [value] if isinstance(value, str) else list(value)
+
+
 def as_member(name: str, value: str, kind: type[E]) -> E:
     """The member with this value in any letter case, or else a refusal by `name`."""
     try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tps_cli.core.errors import InputError
+from tps_cli.core.memory import require_memory
 
 Triple = tuple[float, float, float]
 
@@ -19,6 +20,8 @@ class Grid:
     counts: tuple[int, int, int]  # x, y, z
 
     def __post_init__(self) -> None:
+        for name, kind in (("origin_cm", float), ("spacing_cm", float), ("counts", int)):
+            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))  # a script may give arrays
         if not all(map(math.isfinite, self.origin_cm + self.spacing_cm)) or min(self.spacing_cm) <= 0:
             raise InputError(f"a grid at {self.origin_cm} cm with spacing {self.spacing_cm} cm is impossible")
         if not (min(self.counts) > 0 and math.prod(self.counts) <= MAX_VOXELS):
@@ -51,6 +54,11 @@ class Grid:
         """The low and the high corner (x, y, z) of the outer voxels' faces."""
         low = np.subtract(self.origin_cm, np.multiply(self.spacing_cm, 0.5))
         return low, low + np.multiply(self.spacing_cm, self.counts)
+
+    def require_room(self, voxel_bytes: float, remedy: str = "Use a coarser grid.") -> None:
+        """Refuse a dose on this grid whose arrays, at so many bytes a voxel, cannot fit in memory."""
+        voxels = math.prod(self.counts)
+        require_memory(f"a dose of {voxels:,} voxels", voxel_bytes * voxels, remedy)
 
     def indices(self, points_cm: np.ndarray) -> np.ndarray:
         """Fractional [z, y, x] indices of points [..., (x, y, z)]."""

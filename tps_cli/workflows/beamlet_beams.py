@@ -19,7 +19,7 @@ from tps_cli.core.machine import Machine
 from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam
-from tps_cli.core.plane import Jaws
+from tps_cli.core.plane import FluenceMap, Jaws, Plane
 from tps_cli.core.settings import Settings
 from tps_cli.fluence.delivery import segments
 from tps_cli.formats.beamlet_tables import read_angles
@@ -28,7 +28,8 @@ from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_geometry
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, beam_files, load_model
-from tps_cli.workflows.fields import Phantom
+from tps_cli.workflows.fields import MIN_FIELD_CM, SSD_RANGE_CM, Phantom
+from tps_cli.workflows.plans.misses import MISSES, meets_body
 from tps_cli.workflows.plans.scene import Scene
 from tps_cli.workflows.plans.units import plan_units
 
@@ -56,7 +57,11 @@ class BeamSet:
             raise InputError("the beamlets need one aperture", "Give either --field 10x10 or --target ROI.")
         if (self.angles is not None) + (self.four_pi is not None) + bool(self.numbers) > 1:
             raise InputError("the beams are given in two ways", "Give angles, --four-pi, or a plan's --beam.")
-        require_range("the SSD", self.ssd_cm, 30, 500, "cm")
+        require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
+        if self.field:
+            require_range("the field's shorter side", min(self.field.size_cm), MIN_FIELD_CM, 60, "cm")
+        if self.isocentre_cm is not None:
+            object.__setattr__(self, "isocentre_cm", tuple(map(float, self.isocentre_cm)))
         for value in self.isocentre_cm or ():
             require_range("a coordinate of the isocentre", value, -1000, 1000, "cm")
 
@@ -86,6 +91,8 @@ class VoxelPhantom:
             )
         if not 0 <= patient.density.min() <= patient.density.max() < np.inf:
             raise InputError("a density is negative or not finite", "Give it relative to water.")
+        typed = np.asarray(patient.density, np.float32), np.asarray(patient.body, bool)
+        object.__setattr__(self, "patient", Patient(patient.grid, *typed))
 
     def mask(self, name: str, grid: Grid) -> np.ndarray:
         return replace(self.patient, body=np.asarray(self.rois[name], bool)).body_on(grid)
@@ -107,6 +114,7 @@ class Setup:
                     "there is no plan to take the beams from", "Give --beams FILE.csv, --four-pi N or --plan."
                 )
             self._planned = scene.beams(beams.numbers)
+        self._warn_of_unused()
         self._choose_model(choice)
 
         self.rois: dict[str, Callable[[Grid], np.ndarray]] = {}
@@ -118,6 +126,15 @@ class Setup:
         for roi in case.structures.rois if case and case.structures else ():
             if not roi.is_empty:
                 self.rois[f"{roi.name} ({roi.number})" if roi.name in self.rois else roi.name] = roi.mask
+
+    def _warn_of_unused(self) -> None:
+        beams = self._beams
+        if beams.margin_cm and beams.target is None:
+            warn("The margin is not used: it grows a target, and a field was given.")
+        if beams.ssd_cm != BeamSet.ssd_cm and (self._planned or beams.isocentre_cm or beams.target):
+            warn("The SSD is not used: the plan, the target or isocentre_cm places the isocentre.")
+        if self.scene is None and (beams.plan is not None or beams.numbers):
+            warn("The plan's beams are not used on a VoxelPhantom. Give their angles.")
 
     def _choose_model(self, choice: BeamChoice | BeamModel) -> None:
         if len({(beam.machine, beam.energy, beam.bolus_rois) for beam in self._planned}) > 1:
@@ -154,7 +171,14 @@ class Setup:
             )
         if through_ends and not wanted.four_pi:
             warn(f"{through_ends} beams enter through a cut end of the patient, so their dose is too high.")
+        self._warn_of_misses(beams)
         return beams, through_ends if wanted.four_pi else 0
+
+    def _warn_of_misses(self, beams: list[BeamletBeam]) -> None:
+        if missing := [b.geometry for b in beams if not meets_body(self.patient, b.geometry, _box(b))]:
+            angles = f"gantry {missing[0].gantry_deg:g} and couch {missing[0].couch_deg:g}"
+            others = f" So do {len(missing) - 1} more." if len(missing) > 1 else ""
+            warn(f"The beam at {angles} {MISSES}{others}")
 
     def _cut_ends(self) -> list[CutEnd]:
         if not (self.scene and self.scene.case):
@@ -201,6 +225,12 @@ class Setup:
             BeamGeometry(isocentre_cm, gantry, collimator, couch, sad_cm, position)
             for gantry, couch, collimator in _angles_deg(wanted).tolist()
         ]
+
+
+def _box(beam: BeamletBeam) -> FluenceMap:
+    """One open pixel round all the beamlets."""
+    (x1, _, y1, _), (_, x2, _, y2) = beam.edges_cm.min(axis=0), beam.edges_cm.max(axis=0)
+    return FluenceMap(Plane(((x1 + x2) / 2, (y1 + y2) / 2), (x2 - x1, y2 - y1), (1, 1)), np.ones((1, 1)))
 
 
 def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> Scene:

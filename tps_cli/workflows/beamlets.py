@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from tps_cli.beamlets.cluster import Cluster
 
 MAX_WORKERS = 256
+_COMPUTING_BYTES, _SUMMING_BYTES = 8, 20  # for each voxel of the dose grid
 _NO_SC = (
     "Beamlets leave out Sc, the spread of head scatter and leakage, which depend on the final aperture. "
     "Recompute the final plan with compute-dose."
@@ -85,6 +86,7 @@ def compute_beamlets(
             job = Job(
                 setup.patient, _grid(setup, settings, voxel_cm, grid_like), setup.model, settings, options
             )
+            job.grid.require_room(_COMPUTING_BYTES)
             if not job.body.any():
                 raise InputError("the dose grid misses the body", "Choose another grid.", file=grid_like)
             if (
@@ -124,6 +126,7 @@ def sum_beamlets(
             )
         for warning in file.about.get("warnings", ()):
             warn(warning)
+        file.grid.require_room(_SUMMING_BYTES, "Compute the beamlets on a coarser grid.")
         with timed() as timing:
             dose = file.dose(weights_mu, far=far)
         if not dose.values.any():
@@ -170,6 +173,8 @@ def _cluster(
 
 def _grid(setup: Setup, settings: Settings, voxel_cm: float | None, grid_like: Path | None) -> Grid:
     if grid_like:
+        if voxel_cm is not None:
+            warn(f"The voxel size is not used: the grid is that of {grid_like}.")
         return setup.scene.grid_like(grid_like) if setup.scene else read_dose(grid_like).volume.grid
     if voxel_cm is not None:
         return Grid.covering(

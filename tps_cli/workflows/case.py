@@ -1,7 +1,9 @@
 """A folder exported by a planning system, as a plan, structures, a patient and the planned dose."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.grid import Volume
+from tps_cli.core.memory import require_memory
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam, Plan
@@ -27,6 +30,8 @@ from tps_cli.formats.dicom.writing import MANUFACTURER
 from tps_cli.physics.body import body_roi, find_body
 from tps_cli.physics.density import Override, make_patient, overrides_of
 from tps_cli.physics.density_curve import DEFAULT_CURVE
+
+_CT_VOXEL_BYTES = 4  # its numbers, and the density and body in the part that the patient fills
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +165,15 @@ def build_patient(
 
     `boluses` are the numbers of the bolus ROIs that are in place (see `by_bolus`); by default all are.
     """
-    if not case.structures and (body or densities):
+    if not case.structures and (body is not None or densities):
         raise InputError("there is no RTSTRUCT to name ROIs from", "Export it too.", file=case.folder)
     structures = case.structures or StructureSet((), case.folder)
+    _refuse_two_densities(structures, densities or {})
     outline = body_roi(structures, body)
     overrides = overrides_of(structures, densities or {}, boluses, case.ct is not None)
     with untimed():
         curve = read_density_curve(density_curve) if density_curve else DEFAULT_CURVE
-        ct = read_ct(case.ct) if case.ct else None
+        ct = _read_ct(case, case.ct) if case.ct else None
     if ct:
         source = f"CT, by {density_curve or 'the default curve'}"
         if not density_curve:
@@ -178,6 +184,8 @@ def build_patient(
     elif outline:
         source = "water"
         warn(f"There is no CT, so {outline.name} is filled with water.")
+        if density_curve:
+            warn(f"The density curve {density_curve} is not used: there is no CT.")
         patient = make_patient(None, curve, outline, overrides)
     else:
         names = ", ".join(roi.name for roi in structures.rois if not roi.is_empty)
@@ -231,6 +239,20 @@ def _positioned(plan: Plan, ct: CtSeries) -> Plan:
         return replace(beam, position=PatientPosition(ct.position))
 
     return replace(plan, beams=tuple(map(positioned, plan.beams)))
+
+
+def _refuse_two_densities(structures: StructureSet, densities: Mapping[str, float]) -> None:
+    """An ROI answers to its number, and to its name in any letter case."""
+    for (one, density), (other, second) in combinations(densities.items(), 2):
+        if density != second and structures.find(one) is structures.find(other):
+            raise InputError(f"{one} and {other} are one ROI, with two densities", "Give it one.")
+
+
+def _read_ct(case: Case, series: CtSeries) -> Volume:
+    header = next(e.header for e in case.entries if (e.modality, e.uid) == ("CT", series.uid))
+    voxels = math.prod([len(series.files), header.integer("Rows"), header.integer("Columns")])
+    require_memory(f"a CT of {voxels:,} voxels", _CT_VOXEL_BYTES * voxels, "Export fewer or thicker slices.")
+    return read_ct(series)
 
 
 def _read_structures(path: Path, ct: CtSeries | None, frame_uid: str) -> StructureSet:

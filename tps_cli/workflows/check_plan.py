@@ -22,9 +22,15 @@ from tps_cli.reports.epid_text import ImagedBeam
 from tps_cli.reports.plan_text import plan_rows
 from tps_cli.workflows.case import CaseChoice, planned_dose
 from tps_cli.workflows.choices import BeamChoice, Calculation
-from tps_cli.workflows.compare_dose import choose_rois, parse_metrics, write_dvhs
+from tps_cli.workflows.compare_dose import (
+    COMPARING_BYTES,
+    choose_rois,
+    parse_metrics,
+    warn_of_odd_criteria,
+    write_dvhs,
+)
 from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
-from tps_cli.workflows.plans import records as records
+from tps_cli.workflows.plans import records
 from tps_cli.workflows.plans.deliveries import Delivery, Planned
 from tps_cli.workflows.plans.dose import (
     BeamResult,
@@ -77,7 +83,8 @@ def check_plan(
     given at `points`, by default at the isocentres. `save_dose` gets the computed dose, never rescaled.
     """
     points, out, dvh, save_dose = as_path(points), as_path(out), as_path(dvh), as_path(save_dose)
-    calculation, all_metrics = calculation or Calculation(), parse_metrics(metrics)
+    calculation, criteria = calculation or Calculation(), criteria or GammaCriteria()
+    all_metrics = parse_metrics(metrics)
     check_report_name(out)
     with collect_warnings() as warnings:
         settings, scene = calculation.settings(kernel_algorithm(delivery)), Scene(case)
@@ -86,13 +93,14 @@ def check_plan(
             scene.case.require_plan(),
             scene.case.structures or StructureSet((), scene.case.folder),
         )
-        if not scene.case.structures and (rois or within or metrics or dvh):
+        if not scene.case.structures and (rois or within is not None or metrics or dvh):
             raise InputError("ROIs and DVHs need contours", "Export the RTSTRUCT too.", file=case.folder)
-        chosen, region = choose_rois(contours, rois), contours.find(within) if within else None
+        chosen, region = choose_rois(contours, rois), None if within is None else contours.find(within)
         with timed() as timing:
             parts = (delivery or Planned()).irradiations(scene, beam or BeamChoice(), settings)
         scope, imaged = dose_scope(scene, parts), imaged_beams(parts)
         planned = planned_dose(scene.case, dose=dose, beams=scope)
+        warn_of_odd_criteria(criteria, planned.volume)
         outputs = tuple(filter(None, [out, dvh, save_dose]))
         check_outputs(
             outputs, [points, *planned.files, *scene.files, *model_files(parts), *image_files(parts)]
@@ -102,13 +110,14 @@ def check_plan(
 
         with timed(timing):
             anatomy, grid = whole_anatomy(scene, parts), planned.volume.grid
+            grid.require_room(4 + COMPARING_BYTES, "Export the planned dose on a coarser grid.")
             mask = compared_region(planned, anatomy.patient, region)
             summed = sum_beams(scene, parts, settings, grid, use_cache=calculation.cache)
             try:
                 comparison = compare(
                     planned.volume,
                     summed.volume,
-                    criteria or GammaCriteria(),
+                    criteria,
                     mask=mask,
                     rescale=rescale,
                     rois=chosen,

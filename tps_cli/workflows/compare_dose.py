@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tps_cli.core.arguments import AnyPath, as_path
+from tps_cli.core.arguments import AnyPath, as_path, as_texts
 from tps_cli.core.errors import InputError
+from tps_cli.core.grid import Volume
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.structures import Roi, StructureSet
 from tps_cli.core.timing import Timing, timed
@@ -20,6 +21,7 @@ from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
 from tps_cli.formats.tables import write_table
 
+COMPARING_BYTES = 8  # for each voxel of the reference, beside the two doses
 _NO_ANATOMY = ("SUPPORT", "FIXATION", "BOLUS")
 _DVH_ROWS = 501
 
@@ -52,17 +54,19 @@ def compare_dose(
     """
     reference, evaluated, structures = as_path(reference), as_path(evaluated), as_path(structures)
     points, out, dvh = as_path(points), as_path(out), as_path(dvh)
-    if structures is None and (rois or within or metrics or dvh):
+    if structures is None and (rois or within is not None or metrics or dvh):
         raise InputError("ROIs and DVHs need contours", "Add --structures RTSTRUCT.dcm.")
     check_report_name(out)
     check_outputs([out, dvh], [reference, evaluated, structures, points])
-    all_metrics = parse_metrics(metrics)
+    criteria, all_metrics = criteria or GammaCriteria(), parse_metrics(metrics)
     with collect_warnings() as warnings:
         wanted, found = _read(reference), _read(evaluated)
         _warn_of_mismatch(wanted.header, found.header)
+        warn_of_odd_criteria(criteria, wanted.volume)
+        wanted.volume.grid.require_room(COMPARING_BYTES, "Export the reference on a coarser grid.")
         points_cm = read_points(points) if points else None
         contours = read_structures(structures) if structures else StructureSet(())
-        chosen, region = choose_rois(contours, rois), contours.find(within) if within else None
+        chosen, region = choose_rois(contours, rois), None if within is None else contours.find(within)
         frames = {roi.frame_uid for roi in (*chosen, region) if roi} - {""}
         if wanted.header.frame_uid and frames - {wanted.header.frame_uid}:
             warn(
@@ -74,7 +78,7 @@ def compare_dose(
                 comparison = compare(
                     wanted.volume,
                     found.volume,
-                    criteria or GammaCriteria(),
+                    criteria,
                     mask=region.mask(wanted.volume.grid) if region else None,
                     rescale=rescale,
                     rois=chosen,
@@ -98,15 +102,27 @@ def compare_dose(
     return DoseComparison(comparison, timing, tuple(warnings))
 
 
+def warn_of_odd_criteria(criteria: GammaCriteria, reference: Volume) -> None:
+    """Those that are legal, but likelier a slip of the unit which lets a wrong dose pass."""
+    for name, percent in (("pass rate", criteria.pass_rate_percent), ("cutoff", criteria.cutoff_percent)):
+        if 0 < percent < 1:
+            warn(f"The {name} is {percent:g}%, not {100 * percent:g}%: it is given in per cent.")
+    if criteria.normalisation and criteria.normalisation > 1.2 * (highest := reference.values.max()) > 0:
+        warn(
+            f"The normalisation dose is {criteria.normalisation / highest:.3g} times the reference's "
+            "maximum, which loosens the criteria. Check that it is in Gy, and for the same fractions."
+        )
+
+
 def parse_metrics(extra: Sequence[str]) -> tuple[Metric, ...]:
     """The usual metrics, and then the `extra` ones."""
-    return tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, extra)]))
+    return tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, as_texts(extra))]))
 
 
 def choose_rois(structures: StructureSet, names: Sequence[str]) -> list[Roi]:
     """The ROIs named, or else all but couch, fixation and bolus."""
     if names:
-        return list(dict.fromkeys(map(structures.find, names)))
+        return list(dict.fromkeys(map(structures.find, as_texts(names))))
     return [roi for roi in structures.rois if roi.kind not in _NO_ANATOMY]
 
 

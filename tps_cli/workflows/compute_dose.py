@@ -85,6 +85,10 @@ def compute_dose(
         with timed() as timing:
             parts = delivery.irradiations(scene, beam or BeamChoice(), settings)
         scope, imaged = dose_scope(scene, parts), imaged_beams(parts)
+        if scope is None and scene.plan and not scene.case:
+            warn("The plan is not used: a field was given, and that alone is computed.")
+        if isinstance(delivery, OpenField) and prescribe_gy is not None and delivery.field.mu != Field.mu:
+            warn("The field's mu is not used: the prescription sets the MU.")
         if failure := failure_line(imaged):
             warn(f"Check the delivery: {failure}.")
         if scope is not None and prescribe_gy is not None:
@@ -112,6 +116,7 @@ def compute_dose(
             lines = curve_lines(patient, parts[0].axis) if curves or plot else []
             wanted_cm = np.vstack([points_cm, *(line.points_cm for line in lines)])
             grid = grid or scene.own_grid(patient, settings.spacing_across_cm)
+            grid.require_room(10 if out else 9 if len(parts) > 1 else 4)  # to write, to add up, to hold
             summed = sum_beams(
                 scene, parts, settings, grid, wanted_cm, use_cache=calculation.cache, each=write_beam
             )

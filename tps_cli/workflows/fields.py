@@ -7,7 +7,8 @@ from functools import cache, partial
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
-from tps_cli.core.grid import Triple
+from tps_cli.core.grid import MAX_VOXELS, Triple
+from tps_cli.core.memory import require_memory
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
@@ -19,6 +20,8 @@ from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry
 
 MIN_FIELD_CM = 0.1
 MAX_MU = 1e6
+SSD_RANGE_CM = (30.0, 500.0)
+_VOXEL_BYTES = 9  # a phantom's density, body and dose
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Phantom:
         return 0.0, self.size_cm[2] / 2, 0.0
 
     def patient(self) -> Patient:
+        voxels = math.prod(side_cm / self.voxel_cm for side_cm in self.size_cm) if self.voxel_cm else 0
+        if voxels <= MAX_VOXELS:  # beyond that limit it is refused on any computer
+            require_memory(f"a phantom of {voxels:,.0f} voxels", _VOXEL_BYTES * voxels, "Use larger voxels.")
         return make_phantom(self.size_cm, self.voxel_cm, [Slab(*slab) for slab in self.slabs])
 
 
@@ -52,7 +58,7 @@ class Field:
     def __post_init__(self) -> None:
         require_range("the field's shorter side", min(self.jaws.size_cm), MIN_FIELD_CM, 60, "cm")
         require_range("the MU", self.mu, 1e-6, MAX_MU)
-        require_range("the SSD", self.ssd_cm, 30, 500, "cm")
+        require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         angles = [("gantry", self.gantry_deg), ("collimator", self.collimator_deg), ("couch", self.couch_deg)]
         for name, angle_deg in [*angles, *(("arc's", end) for end in self.arc_deg or ())]:
             require_range(f"the {name} angle", angle_deg, -360, 360, "degrees")
@@ -70,6 +76,8 @@ class Field:
         if self.arc_deg is None:
             return [fixed]
         start, stop = self.arc_deg
+        if self.gantry_deg:
+            warn("The field's gantry_deg is not used for its dose: the arc takes its place.")
         if stop < start:
             warn(f"The arc runs clockwise from {start:g} to {stop:g}, through {self.span_deg:g} degrees.")
         count = math.ceil(self.span_deg / increment_deg - 1e-9)

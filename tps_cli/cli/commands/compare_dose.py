@@ -39,11 +39,11 @@ def compare_dose(
 
     Example: tps compare-dose planned.dcm recomputed.dcm --structures rtstruct.dcm --out report.pdf
     """
-    from tps_cli.cli.comparison_views import comparison_keys, comparison_views
-    from tps_cli.workflows.compare_dose import compare_dose
-
     with command(as_json, threads) as outcome:
-        result = compare_dose(
+        from tps_cli.cli.comparison_views import comparison_keys, comparison_views
+        from tps_cli.workflows import compare_dose as workflow
+
+        result = workflow.compare_dose(
             reference,
             evaluated,
             criteria=GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise),

@@ -130,7 +130,6 @@ def compute_beamlets(
         one_beam = (
             None if gantry is couch is collimator is None else [(gantry or 0, couch or 0, collimator or 0)]
         )
-        x, y, z = dose.numbers("--isocentre-mm", isocentre_mm or "0:0:0", "0:-25:10")
         wanted = dose.given(
             field=dose.parse_jaws(field, jaws),
             target=target,
@@ -139,7 +138,7 @@ def compute_beamlets(
             four_pi=four_pi,
             plan=plan,
             numbers=beam,
-            isocentre_cm=(x / 10, y / 10, z / 10) if isocentre_mm else None,
+            isocentre_cm=dose.parse_isocentre_cm(isocentre_mm),
             ssd_cm=ssd,
         )
         chosen = dose.given(

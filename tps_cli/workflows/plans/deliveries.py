@@ -19,7 +19,7 @@ from tps_cli.evaluation.curves import entry_distance_cm
 from tps_cli.fluence.plan_beams import Direction, beam_directions
 from tps_cli.formats.points import MAX_COORDINATE_CM
 from tps_cli.workflows.choices import BeamChoice
-from tps_cli.workflows.fields import Field
+from tps_cli.workflows.fields import SSD_RANGE_CM, Field
 from tps_cli.workflows.plans.scene import Boluses, Scene
 from tps_cli.workflows.plans.units import Unit, load_unit, plan_units
 
@@ -88,10 +88,15 @@ class OpenField:
         if scene.case is None:
             if self.isocentre_cm is not None:
                 raise InputError("an isocentre needs a patient", "On a phantom, give --ssd.")
+            if self.ssd_cm not in (None, self.field.ssd_cm):
+                raise InputError("on a phantom the SSD is the field's own", "Give it as Field(ssd_cm=...).")
             return on_phantom
         geometry = replace(on_phantom, isocentre_cm=self._aim_cm(scene), position=scene.position)
         if self.ssd_cm is None:
+            if self.field.ssd_cm != Field.ssd_cm:
+                warn("A Field's ssd_cm is not used on a patient. Set it with OpenField(field, ssd_cm=...).")
             return geometry
+        require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         if (entry_cm := entry_distance_cm(scene.anatomy().patient, geometry)) is None:
             raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre-mm.")
         x, y, z = (geometry.isocentre_cm + (entry_cm - self.ssd_cm) * geometry.axes[2]).tolist()
@@ -99,9 +104,10 @@ class OpenField:
 
     def _aim_cm(self, scene: Scene) -> Triple:
         if self.isocentre_cm is not None:
-            for cm in self.isocentre_cm:
+            x, y, z = map(float, self.isocentre_cm)
+            for cm in (x, y, z):
                 require_range("the isocentre", 10 * cm, -10 * MAX_COORDINATE_CM, 10 * MAX_COORDINATE_CM, "mm")
-            return self.isocentre_cm
+            return x, y, z
         planned = (
             next(filter(None, (beam.isocentre_cm for beam in scene.plan.beams)), None) if scene.plan else None
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
 from tps_cli.workflows.case import Anatomy
 from tps_cli.workflows.choices import beam_files
 from tps_cli.workflows.plans.deliveries import Irradiation
+from tps_cli.workflows.plans.misses import MISSES, BodyWatch
 from tps_cli.workflows.plans.scene import Boluses, Scene
 
 _PROGRESS = "Computing the dose"
@@ -96,20 +97,20 @@ def sum_beams(
             else ""
         )
         if store and (found := store.get(key)):
-            for warning in found.warnings:
-                warn(warning)
             return found, True
         patient, wanted_cm = scene.anatomy(boluses).patient, np.vstack([points_cm, part.axis.isocentre_cm])
-        with collect_warnings() as warnings:
-            volume, at_points = sum_dose(
-                patient, part.exposures, unit.model, settings, grid, wanted_cm, _PROGRESS
-            )
+        watch = BodyWatch(patient)
+        exposures = [partial(watch.passing, make) for make in part.exposures]
+        with collect_warnings(isolated=True) as warnings:
+            volume, at_points = sum_dose(patient, exposures, unit.model, settings, grid, wanted_cm, _PROGRESS)
+            if exposures and not watch.met:
+                warn(MISSES)
         dose = CachedDose(volume.values, at_points, tuple(warnings))
         if store:
             store.put(key, dose)
         return dose, False
 
-    total, results = None, []
+    total, results, met = None, [], False
     done, count = 0, sum(len(part.exposures) for part in irradiations)
     for part in irradiations:
         with _progress_within(done, count):
@@ -117,21 +118,31 @@ def sum_beams(
         done += len(part.exposures)
         if each:
             each(part, Volume(grid, dose.values_gy))
-        if part.beam and part.mu and len(irradiations) > 1 and not dose.values_gy.any():
-            warn(f"There is no dose from {part.beam} on the grid: it misses the body or the grid.")
+        _warn_of_beam(part, dose, alone=len(irradiations) == 1)
+        met |= MISSES not in dose.warnings
         total = dose.values_gy if total is None else np.add(total, dose.values_gy, out=total)
         isocentre_gy, points_gy = float(dose.points_gy[-1]), dose.points_gy[:-1]
         name, directions = part.unit.folder.name, len(part.exposures)
         results.append(BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached))
     assert total is not None
-    _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
+    if met:
+        _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
     return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
+
+
+def _warn_of_beam(part: Irradiation, dose: CachedDose, *, alone: bool) -> None:
+    """A cached dose serves a beam of any name, so the name is put in only here."""
+    name = str(part.beam or "the field")
+    for warning in dose.warnings:
+        warn(f"{name[0].upper()}{name[1:]} {MISSES}" if warning == MISSES else warning)
+    if part.beam and part.mu and not (alone or MISSES in dose.warnings or dose.values_gy.any()):
+        warn(f"There is no dose from {part.beam} on the grid: it is shut, or it misses the grid.")
 
 
 def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
     width_cm = peak_width_cm(dose)
     if width_cm is None:
-        warn("The dose is 0 on the whole grid: the beam or the grid misses the body.")
+        warn("The dose is 0 on the whole grid: no beam has any MU or opening, or the grid misses the body.")
     elif width_cm < _RAYS_ACROSS_A_PEAK * spacing_cm and spacing_cm > _FINEST_CM:
         finer_cm = max(_FINEST_CM, math.floor(20 * width_cm / (1.5 * _RAYS_ACROSS_A_PEAK)) / 20)
         warn(

@@ -47,6 +47,10 @@ class Scene:
     def position(self) -> PatientPosition:
         return self.case.position if self.case else PatientPosition.HFS
 
+    @property
+    def frame_uid(self) -> str:
+        return self.case.frame_uid if self.case else PHANTOM_FRAME_UID
+
     def beams(self, numbers: Collection[int] = ()) -> tuple[Beam, ...]:
         """The plan's beams with these numbers, by default all, each one that can be computed."""
         plan = self.case.require_plan() if self.case else self.plan
@@ -70,8 +74,11 @@ class Scene:
 
     def grid_like(self, path: Path) -> Grid:
         dose = read_dose(path)
-        if self.case and self.case.frame_uid and dose.header.frame_uid not in (self.case.frame_uid, ""):
-            warn(f"{path} is in another frame of reference than the case; its grid is used as it stands.")
+        if self.frame_uid and dose.header.frame_uid not in (self.frame_uid, ""):
+            subject = "case" if self.case else "phantom"
+            warn(
+                f"{path} is in another frame of reference than the {subject}; its grid is used as it stands."
+            )
         return dose.volume.grid
 
     def write_dose(self, path: Path, dose: Volume, description: str, beams: Collection[int] | None) -> None:
@@ -81,7 +88,7 @@ class Scene:
             dose,
             plan_file=self.plan.path if self.plan and beams is not None else None,
             beams=beams,
-            frame_uid=self.case.frame_uid if self.case else PHANTOM_FRAME_UID,
+            frame_uid=self.frame_uid,
             patient_of=self.case.header if self.case else None,
             description=description,
         )
