@@ -3,13 +3,14 @@
 import importlib
 import os
 import pkgutil
-import sys
 from typing import Annotated
 
 import typer
 
 from tps_cli.cli import commands
+from tps_cli.cli.groups import flattened
 from tps_cli.cli.options import Panel
+from tps_cli.cli.terminal import spell_missing_letters
 from tps_cli.core.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -37,7 +38,8 @@ def _register_commands() -> None:
     names = [found.name for found in pkgutil.iter_modules(commands.__path__)]
     modules = {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
     for name in sorted(names, key=lambda name: list(Panel).index(modules[name].PANEL)):
-        app.command(name.replace("_", "-"), rich_help_panel=modules[name].PANEL)(getattr(modules[name], name))
+        function = flattened(getattr(modules[name], name))
+        app.command(name.replace("_", "-"), rich_help_panel=modules[name].PANEL)(function)
 
 
 _register_commands()
@@ -47,6 +49,5 @@ def main() -> None:
     # The threads are ours to hand out (--threads); the libraries' own would only compete with them.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks some letters
+    spell_missing_letters()
     app(prog_name="tps")

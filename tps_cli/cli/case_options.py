@@ -1,5 +1,6 @@
 """Options that name a patient case and a plan, and what their text means."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -96,30 +97,28 @@ ArcStepOption = Annotated[
 ]
 
 
-def parse_case(
-    folder: Path | None,
-    plan: str | None = None,
-    structures: str | None = None,
-    ct: str | None = None,
-    body: str | None = None,
-    density: list[str] | None = None,
-    density_curve: Path | None = None,
-) -> "CaseChoice | None":
-    """None without a folder. Only --plan has a meaning then, so the others are refused."""
-    from tps_cli.workflows.case import CaseChoice
+@dataclass(frozen=True)
+class CaseSetup:
+    """The options that make a patient of a case, as given."""
 
-    if folder is not None:
-        return CaseChoice(folder, plan, structures, ct, body, _densities(density or []), density_curve)
-    refuse_given(
-        "needs a patient",
-        "Name a CASE_DIR, or leave it out.",
-        structures=structures,
-        ct=ct,
-        body=body,
-        density=density,
-        density_curve=density_curve,
-    )
-    return None
+    structures: StructuresOption = None
+    ct: CtOption = None
+    body: BodyOption = None
+    density: DensityOption = None
+    density_curve: DensityCurveOption = None
+
+    def case(self, folder: Path, plan: str | None) -> "CaseChoice":
+        from tps_cli.workflows.case import CaseChoice
+
+        densities = _densities(self.density or [])
+        return CaseChoice(folder, plan, self.structures, self.ct, self.body, densities, self.density_curve)
+
+    def case_or_none(self, folder: Path | None, plan: str | None) -> "CaseChoice | None":
+        """Without a folder only --plan has a meaning, so the others are refused."""
+        if folder is not None:
+            return self.case(folder, plan)
+        refuse_given("needs a patient", "Name a CASE_DIR, or leave it out.", **vars(self))
+        return None
 
 
 def refuse_given(cause: str, remedy: str, **options: object) -> None:

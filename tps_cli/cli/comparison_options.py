@@ -1,9 +1,12 @@
 """Options of the commands that compare doses."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
+
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 _GAMMA, _DVH = "Gamma", "DVHs and points"
 
@@ -96,3 +99,18 @@ PointsOption = Annotated[
         rich_help_panel=_DVH,
     ),
 ]
+
+
+@dataclass(frozen=True)
+class GammaSetup:
+    percent: PercentOption = GammaCriteria.percent
+    dta_mm: DtaOption = GammaCriteria.dta_mm
+    cutoff: CutoffOption = GammaCriteria.cutoff_percent
+    pass_rate: PassRateOption = GammaCriteria.pass_rate_percent
+    local: LocalOption = False
+    normalise: NormaliseOption = None
+
+    def criteria(self) -> GammaCriteria:
+        return GammaCriteria(
+            self.percent, self.dta_mm, self.cutoff, self.local, self.pass_rate, self.normalise
+        )

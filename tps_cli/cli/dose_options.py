@@ -1,4 +1,4 @@
-"""Options that describe a phantom and a field, and what their text means."""
+"""Options that describe a phantom, a field and a calculation, and what their text means."""
 
 import re
 from dataclasses import dataclass
@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from tps_cli.cli import options
 from tps_cli.cli.terminal import ask, is_interactive
 from tps_cli.core.errors import InputError
 
 if TYPE_CHECKING:
     from tps_cli.core.plane import Jaws
-    from tps_cli.workflows.choices import BeamChoice
+    from tps_cli.workflows.choices import BeamChoice, Calculation
     from tps_cli.workflows.fields import Phantom
     from tps_cli.workflows.plans.deliveries import OpenField
 
@@ -107,6 +108,30 @@ class FieldSetup:
         return OpenField(field, parse_isocentre_cm(self.isocentre_mm), self.ssd)
 
 
+@dataclass(frozen=True)
+class CalculationSetup:
+    """The options that choose a beam and a calculation, as given."""
+
+    beam_data: options.BeamDataOption = None
+    machine: options.MachineOption = None
+    energy: options.EnergyOption = None
+    algorithm: options.AlgorithmOption = None
+    integrator: options.IntegratorOption = None
+    spacing: options.SpacingOption = None
+    device: options.DeviceOption = None
+    resources: options.ResourcesOption = None
+    no_cache: options.NoCacheOption = False
+
+    def beam(self) -> "BeamChoice":
+        return beam_choice(self.beam_data, self.machine, self.energy, self.resources)
+
+    def calculation(self, *, converged: bool = False) -> "Calculation":
+        from tps_cli.workflows.choices import Calculation
+
+        chosen = self.algorithm, self.integrator, self.spacing, self.device, self.resources
+        return Calculation(*chosen, cache=not self.no_cache, converged=converged)
+
+
 def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
     """As many numbers as `example` has, parted as it parts them: by x or by a colon."""
     from tps_cli.formats.tables import parse_number
@@ -124,9 +149,9 @@ def given(**values: object) -> dict:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def refuse_together(**options: object) -> None:
+def refuse_together(**values: object) -> None:
     """At most one of these options may be given."""
-    if len(names := [f"--{name.replace('_', '-')}" for name in given(**options)]) > 1:
+    if len(names := [f"--{name.replace('_', '-')}" for name in given(**values)]) > 1:
         raise InputError(f"{' and '.join(names)} exclude each other", "Give one of them.")
 
 

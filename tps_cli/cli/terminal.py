@@ -1,12 +1,13 @@
 """What every command does with the terminal: errors, warnings, progress, prompts, tables and JSON."""
 
+import codecs
 import json
 import logging
 import math
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import PurePath
 from typing import Any
@@ -27,6 +28,21 @@ from tps_cli.core.timing import Timing
 
 OUT_OF_TOLERANCE, BAD_INPUT = 1, 2
 PROGRESS_DELAY_SECONDS = 1.0
+_SPELLED = {"γ": "gamma", "σ": "sigma", "−": "-", "≤": "<=", "≥": ">=", "→": "->", "∞": "inf", "⁹": "^9"}
+
+
+def spell_missing_letters() -> None:
+    """A legacy code page, such as that of redirected output on Windows, lacks some of ours and the user's."""
+
+    def spell(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        letter = error.object[error.start]
+        return _SPELLED.get(letter, ascii(letter)[1:-1]), error.start + 1
+
+    codecs.register_error("spell", spell)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="spell")
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -99,11 +115,18 @@ def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
         raise typer.Exit(BAD_INPUT) from None
     for warning in warnings:
         errors.print(plain(f"Warning: {warning}"), style="yellow", soft_wrap=True)
-    if as_json:
-        timing = asdict(outcome.timing) if outcome.timing else {}
-        print(json.dumps(_json_ready({**(outcome.keys or {}), **timing, "warnings": warnings}), indent=1))
-    else:
-        _print_views(outcome)
+    try:
+        if as_json:
+            _print_json(outcome, warnings)
+        else:
+            _print_views(outcome)
+    except BrokenPipeError:
+        raise  # the reader has seen enough, and Typer ends quietly
+    except OSError as error:
+        errors.print(plain(f"Error: the result cannot be printed ({error.strerror})."), style="red")
+        with suppress(OSError):
+            sys.stdout.close()  # or Python tries again as it exits
+        raise typer.Exit(BAD_INPUT) from None
     if outcome.exit_code:
         raise typer.Exit(outcome.exit_code)
 
@@ -114,6 +137,12 @@ def _threads(wanted: int | None) -> Iterator[None]:
         if wanted and thread_count() < wanted:
             warn(f"The cap on this process's memory leaves room for {thread_count()} of {wanted} threads.")
         yield
+
+
+def _print_json(outcome: Outcome, warnings: list[str]) -> None:
+    timing = asdict(outcome.timing) if outcome.timing else {}
+    keys = {**(outcome.keys or {}), **timing, "warnings": warnings}
+    print(json.dumps(_json_ready(keys), indent=1), flush=True)
 
 
 def _print_views(outcome: Outcome) -> None:

@@ -9,7 +9,10 @@ from platformdirs import user_cache_path
 
 def cache_folder(name: str) -> Path | None:
     """A writable folder under TPS_CACHE_DIR or the user's cache, or None where there is none."""
-    folder = Path(os.environ.get("TPS_CACHE_DIR") or user_cache_path("tps", appauthor=False)) / name
+    try:
+        folder = Path(os.environ.get("TPS_CACHE_DIR") or user_cache_path("tps", appauthor=False)) / name
+    except RuntimeError:  # a user with no home folder, as in a container
+        return None
     return folder if is_writable(folder) else None
 
 

@@ -164,7 +164,7 @@ def _cluster(
     try:
         from tps_cli.beamlets import cluster
     except ModuleNotFoundError:
-        raise InputError("a cluster needs Dask", "Install it with: pip install 'tps-cli[cluster]'") from None
+        raise InputError("a cluster needs Dask", 'Install it with: pip install "tps-cli[cluster]"') from None
     if workers is None:
         return cluster.joined(scheduler or "")
     require_range("the number of workers", workers, 1, MAX_WORKERS)

@@ -99,7 +99,9 @@ def compute_dose(
         check_outputs(
             outputs, [points_file, grid_like, *scene.files, *model_files(parts), *image_files(parts)]
         )
-        points_cm = _points_cm(points, scene.case is None, prescribe_gy)
+        points_cm = _points_cm(points, scene.case is None)
+        if prescribe_gy is not None:
+            _check_prescription(prescribe_gy, points_cm)
         grid = scene.grid_like(grid_like) if grid_like else None
 
         def describe(mu: float, shown: Sequence[Irradiation]) -> str:
@@ -165,13 +167,13 @@ def _beam_outputs(out: Path | None, parts: Sequence[Irradiation]) -> dict[int, P
     return {number: out.with_name(f"{out.stem}-beam{number}{out.suffix}") for number in numbers}
 
 
-def _points_cm(points: Path | np.ndarray | None, on_phantom: bool, prescribe_gy: float | None) -> np.ndarray:
-    if prescribe_gy is not None:
-        require_range("the prescription", prescribe_gy, 1e-6, 1000, "Gy")
-        if points is None:
-            raise InputError(
-                "a prescription needs a point", "Add --points FILE.csv; its first point is used."
-            )
+def _check_prescription(prescribe_gy: float, points_cm: np.ndarray) -> None:
+    require_range("the prescription", prescribe_gy, 1e-6, 1000, "Gy")
+    if not len(points_cm):
+        raise InputError("a prescription needs a point", "Add --points FILE.csv; its first point is used.")
+
+
+def _points_cm(points: Path | np.ndarray | None, on_phantom: bool) -> np.ndarray:
     if points is None:
         return NO_POINTS
     if isinstance(points, Path):

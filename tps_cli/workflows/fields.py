@@ -76,8 +76,6 @@ class Field:
         if self.arc_deg is None:
             return [fixed]
         start, stop = self.arc_deg
-        if self.gantry_deg:
-            warn("The field's gantry_deg is not used for its dose: the arc takes its place.")
         if stop < start:
             warn(f"The arc runs clockwise from {start:g} to {stop:g}, through {self.span_deg:g} degrees.")
         count = math.ceil(self.span_deg / increment_deg - 1e-9)

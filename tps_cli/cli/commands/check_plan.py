@@ -7,14 +7,14 @@ from tps_cli.cli import case_options as case
 from tps_cli.cli import comparison_options as comparing
 from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
-from tps_cli.cli.dose_options import RESULT, beam_choice
+from tps_cli.cli.dose_options import RESULT, CalculationSetup
 from tps_cli.cli.terminal import command
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 PANEL = options.Panel.DOSE
 
 
 def check_plan(
+    *,
     case_dirs: Annotated[
         list[Path],
         Argument(
@@ -22,11 +22,7 @@ def check_plan(
             help="A folder with a CT, RTSTRUCT, RTPLAN and RTDOSE, in any layout. Several give one summary.",
         ),
     ],
-    structures: case.StructuresOption = None,
-    ct: case.CtOption = None,
-    body: case.BodyOption = None,
-    density: case.DensityOption = None,
-    density_curve: case.DensityCurveOption = None,
+    anatomy: case.CaseSetup,
     plan: case.PlanOption = None,
     dose: Annotated[
         str | None,
@@ -48,12 +44,7 @@ def check_plan(
     epid_pixel_mm: imaging.PixelOption = None,
     epid_offset: imaging.OffsetOption = None,
     epid_invert: imaging.InvertOption = False,
-    percent: comparing.PercentOption = GammaCriteria.percent,
-    dta_mm: comparing.DtaOption = GammaCriteria.dta_mm,
-    cutoff: comparing.CutoffOption = GammaCriteria.cutoff_percent,
-    pass_rate: comparing.PassRateOption = GammaCriteria.pass_rate_percent,
-    local: comparing.LocalOption = False,
-    normalise: comparing.NormaliseOption = None,
+    gamma: comparing.GammaSetup,
     rescale: comparing.RescaleOption = False,
     within: comparing.WithinOption = None,
     roi: comparing.RoiOption = None,
@@ -86,16 +77,8 @@ def check_plan(
             rich_help_panel=RESULT,
         ),
     ] = None,
-    beam_data: options.BeamDataOption = None,
-    machine: options.MachineOption = None,
-    energy: options.EnergyOption = None,
-    algorithm: options.AlgorithmOption = None,
-    integrator: options.IntegratorOption = None,
-    spacing: options.SpacingOption = None,
-    device: options.DeviceOption = None,
-    resources: options.ResourcesOption = None,
+    how: CalculationSetup,
     converged: options.ConvergedOption = False,
-    no_cache: options.NoCacheOption = False,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -109,26 +92,21 @@ def check_plan(
         from tps_cli.cli.epid_views import add_images
         from tps_cli.cli.plan_views import show_check, show_checks
         from tps_cli.workflows import check_plan as workflow
-        from tps_cli.workflows.choices import Calculation
         from tps_cli.workflows.plans.batch import check_plans
         from tps_cli.workflows.plans.deliveries import Planned
 
-        criteria = GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise)
+        criteria = gamma.criteria()
         tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)
         images = imaging.EpidSetup(epid, epid_kernel, epid_beam, epid_gamma, tags)
         images.refuse_unused()
 
         def check(folder: Path, report: Path | None) -> workflow.PlanCheck:
-            patient = case.parse_case(folder, plan, structures, ct, body, density, density_curve)
-            assert patient
             return workflow.check_plan(
-                patient,
+                anatomy.case(folder, plan),
                 images.portal_images(beam, arc_step=arc_step) if epid else Planned(beam or (), arc_step),
                 dose=dose,
-                beam=beam_choice(beam_data, machine, energy, resources),
-                calculation=Calculation(
-                    algorithm, integrator, spacing, device, resources, not no_cache, converged
-                ),
+                beam=how.beam(),
+                calculation=how.calculation(converged=converged),
                 criteria=criteria,
                 rescale=rescale,
                 rois=roi or (),

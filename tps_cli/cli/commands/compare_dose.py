@@ -6,7 +6,6 @@ from typer import Argument, Option
 from tps_cli.cli import comparison_options as options
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 PANEL = Panel.DOSE
 
@@ -16,12 +15,7 @@ def compare_dose(
         Path, Argument(metavar="REF.dcm", help="The reference RTDOSE, whose voxels are counted.")
     ],
     evaluated: Annotated[Path, Argument(metavar="EVAL.dcm", help="The RTDOSE to evaluate, on any grid.")],
-    percent: options.PercentOption = GammaCriteria.percent,
-    dta_mm: options.DtaOption = GammaCriteria.dta_mm,
-    cutoff: options.CutoffOption = GammaCriteria.cutoff_percent,
-    pass_rate: options.PassRateOption = GammaCriteria.pass_rate_percent,
-    local: options.LocalOption = False,
-    normalise: options.NormaliseOption = None,
+    gamma: options.GammaSetup,
     rescale: options.RescaleOption = False,
     within: options.WithinOption = None,
     structures: options.StructuresOption = None,
@@ -46,7 +40,7 @@ def compare_dose(
         result = workflow.compare_dose(
             reference,
             evaluated,
-            criteria=GammaCriteria(percent, dta_mm, cutoff, local, pass_rate, normalise),
+            criteria=gamma.criteria(),
             rescale=rescale,
             structures=structures,
             rois=roi or (),

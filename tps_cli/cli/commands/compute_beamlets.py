@@ -19,6 +19,7 @@ def _option(panel: str, metavar: str, text: str, default: str | bool = False) ->
 
 
 def compute_beamlets(
+    *,
     out: Annotated[Path, _option(_RUN, "FILE.h5", "The file to write.")],
     case_dir: case.CaseArgument = None,
     phantom: dose.PhantomOption = None,
@@ -27,11 +28,7 @@ def compute_beamlets(
         _option(_BEAMLETS, "CM", "The dose grid's voxels.", "0.25 in a phantom, the spacing in a patient"),
     ] = None,
     slab: dose.SlabOption = None,
-    structures: case.StructuresOption = None,
-    ct: case.CtOption = None,
-    body: case.BodyOption = None,
-    density: case.DensityOption = None,
-    density_curve: case.DensityCurveOption = None,
+    anatomy: case.CaseSetup,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
     ssd: dose.SsdOption = None,
@@ -94,15 +91,7 @@ def compute_beamlets(
     resume: Annotated[
         bool, Option("--resume", help="Go on with an interrupted run.", rich_help_panel=_RUN)
     ] = False,
-    beam_data: options.BeamDataOption = None,
-    machine: options.MachineOption = None,
-    energy: options.EnergyOption = None,
-    algorithm: options.AlgorithmOption = None,
-    integrator: options.IntegratorOption = None,
-    spacing: options.SpacingOption = None,
-    device: options.DeviceOption = None,
-    resources: options.ResourcesOption = None,
-    no_cache: options.NoCacheOption = False,
+    how: dose.CalculationSetup,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -113,10 +102,9 @@ def compute_beamlets(
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import settings_view
         from tps_cli.workflows import beamlets as workflow
-        from tps_cli.workflows.choices import Calculation
         from tps_cli.workflows.inspection.beamlets import beamlet_facts, beamlet_listings
 
-        patient = case.parse_case(case_dir, plan, structures, ct, body, density, density_curve)
+        patient = anatomy.case_or_none(case_dir, plan)
         if patient:
             case.refuse_given(
                 "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, slab=slab, ssd=ssd
@@ -154,8 +142,8 @@ def compute_beamlets(
             patient or dose.parse_phantom(phantom, voxel, slab),
             workflow.BeamSet(**wanted),
             out=out,
-            beam=dose.beam_choice(beam_data, machine, energy, resources),
-            calculation=Calculation(algorithm, integrator, spacing, device, resources, not no_cache),
+            beam=how.beam(),
+            calculation=how.calculation(),
             options=workflow.BeamletOptions(**chosen),
             voxel_cm=voxel if patient else None,
             grid_like=grid_like,

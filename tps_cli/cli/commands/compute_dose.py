@@ -14,15 +14,12 @@ PANEL = options.Panel.DOSE
 
 
 def compute_dose(
+    *,
     case_dir: case.CaseArgument = None,
     phantom: dose.PhantomOption = None,
     voxel: dose.VoxelOption = None,
     slab: dose.SlabOption = None,
-    structures: case.StructuresOption = None,
-    ct: case.CtOption = None,
-    body: case.BodyOption = None,
-    density: case.DensityOption = None,
-    density_curve: case.DensityCurveOption = None,
+    anatomy: case.CaseSetup,
     plan: case.PlanOption = None,
     beam: case.BeamOption = None,
     arc_step: case.ArcStepOption = None,
@@ -108,16 +105,8 @@ def compute_dose(
             rich_help_panel=RESULT,
         ),
     ] = None,
-    beam_data: options.BeamDataOption = None,
-    machine: options.MachineOption = None,
-    energy: options.EnergyOption = None,
-    algorithm: options.AlgorithmOption = None,
-    integrator: options.IntegratorOption = None,
-    spacing: options.SpacingOption = None,
-    device: options.DeviceOption = None,
-    resources: options.ResourcesOption = None,
+    how: dose.CalculationSetup,
     converged: options.ConvergedOption = False,
-    no_cache: options.NoCacheOption = False,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -131,10 +120,9 @@ def compute_dose(
         from tps_cli.cli.dose_views import dose_keys, dose_views
         from tps_cli.cli.epid_views import add_images
         from tps_cli.workflows import compute_dose as workflow
-        from tps_cli.workflows.choices import Calculation
         from tps_cli.workflows.plans.deliveries import Delivery, Planned
 
-        patient = case.parse_case(case_dir, plan, structures, ct, body, density, density_curve)
+        patient = anatomy.case_or_none(case_dir, plan)
         if patient:
             case.refuse_given(
                 "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, voxel=voxel, slab=slab
@@ -162,10 +150,8 @@ def compute_dose(
             patient or dose.parse_phantom(phantom, voxel, slab),
             delivery,
             plan=plan,
-            beam=dose.beam_choice(beam_data, machine, energy, resources),
-            calculation=Calculation(
-                algorithm, integrator, spacing, device, resources, not no_cache, converged
-            ),
+            beam=how.beam(),
+            calculation=how.calculation(converged=converged),
             points=points,
             prescribe_gy=prescribe,
             grid_like=grid_like,

@@ -40,7 +40,7 @@ def generate_beam_parameters(
         Path | None,
         Option(
             metavar="FILE.csv",
-            help="For --ideal: energy_low_mev,energy_high_mev,photons.",
+            help="For --ideal, with the columns energy_low_mev, energy_high_mev and photons.",
             show_default="none",
         ),
     ] = None,

@@ -79,6 +79,8 @@ class OpenField:
     def irradiations(self, scene: Scene, choice: BeamChoice, settings: Settings) -> list[Irradiation]:
         with untimed():  # a prompt may wait
             unit = load_unit(choice.folder())
+        if self.field.arc_deg and self.field.gantry_deg:
+            warn("The field's gantry_deg is not used for its dose: the arc takes its place.")
         exposures = self.field.exposures(unit.model, settings)
         axis = self.placed(replace(self.field, arc_deg=None).geometries(unit.model.sad_cm, 0)[0], scene)
         moved = [partial(_moved, make, axis) for make in exposures]
@@ -92,9 +94,9 @@ class OpenField:
                 raise InputError("on a phantom the SSD is the field's own", "Give it as Field(ssd_cm=...).")
             return on_phantom
         geometry = replace(on_phantom, isocentre_cm=self._aim_cm(scene), position=scene.position)
+        if self.field.ssd_cm not in (Field.ssd_cm, self.ssd_cm):
+            warn("A Field's ssd_cm is not used on a patient. Set it with OpenField(field, ssd_cm=...).")
         if self.ssd_cm is None:
-            if self.field.ssd_cm != Field.ssd_cm:
-                warn("A Field's ssd_cm is not used on a patient. Set it with OpenField(field, ssd_cm=...).")
             return geometry
         require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         if (entry_cm := entry_distance_cm(scene.anatomy().patient, geometry)) is None:
