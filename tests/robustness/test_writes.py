@@ -114,7 +114,7 @@ from tps_cli.formats.dose_cache import CachedDose, DoseCache
 
 cache, own, foreign = DoseCache(pathlib.Path(sys.argv[1]), 100_000), sys.argv[2], 0  # room for two of four
 print(flush=True), input()
-for number in np.random.default_rng(int(own)).integers(4, size=150).tolist():
+for number in [0, *np.random.default_rng(int(own)).integers(4, size=150).tolist(), 0]:
     if found := cache.get(str(number)):
         assert found.values_gy.tolist() == [number] * 5000
         foreign += found.warnings != (own,)
