@@ -56,16 +56,18 @@ def _cache_root() -> Path | None:
 
 def _source_digest(*functions: Callable[..., Any]) -> str:
     """A hash of every file whose code can end up in `functions`. Numba itself watches only the first."""
-    files, pending = {__file__}, list(functions)
+    files, modules, pending = {__file__}, set(), list(functions)
     while pending:
         current = pending.pop()
         if (file := inspect.getfile(current)) not in files:
             files.add(file)
             names = list(current.__globals__.values())
             ours = [name for name in names if isinstance(name, ModuleType) and "tps_cli" in name.__name__]
+            modules |= {inspect.getfile(module) for module in ours}
             names += [name for module in ours for name in vars(module).values()]
             pending += [name.py_func for name in names if is_jitted(name)]
-    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files))).hexdigest()[:12]
+    code = b"".join(Path(file).read_bytes() for file in sorted(files | modules))
+    digest = hashlib.sha256(code).hexdigest()[:12]
     return f"{digest}-checked" if numba.config.BOUNDSCHECK else digest
 
 

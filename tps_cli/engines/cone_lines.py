@@ -34,9 +34,8 @@ class Sweep:
     axis: int
     backwards: bool
     shifts: np.ndarray  # [cone, slab in the order of travel, row or column]: nodes moved since the start
-    shares: np.ndarray  # [cone]: of its polar bin's energy
-    group_starts: np.ndarray  # [group + 1]: each group has an even number of cones
-    amplitudes: np.ndarray  # [group, term]
+    group_starts: np.ndarray  # [group + 1]
+    amplitudes: np.ndarray  # [group, term]: of each of its cones
     decays: np.ndarray  # [group, term]: rate x path length through a cell, at unit density
 
 
@@ -53,7 +52,7 @@ class _Bundle:
     backwards: bool
     bins: np.ndarray  # [group]
     group_starts: np.ndarray
-    shares: np.ndarray  # [cone]
+    shares: np.ndarray  # [group]: of its polar bin's energy, in each of its cones
     signs: np.ndarray  # [cone, row or column]
     family: np.ndarray  # [cone]: mirror images are of one family and move alike, which keeps symmetry exact
     family_group: np.ndarray  # [family]
@@ -88,18 +87,16 @@ def plan_sweeps(
                 pitch_cm,
                 np.tile([reference_pitch_cm / lattice.step_cm, 1], (slabs, 1)),
             )
-        amplitudes = cones.amplitudes[bundle.bins]
+        amplitudes = cones.amplitudes[bundle.bins] * bundle.shares[:, None]
         decays = cones.rates_per_cm[bundle.bins] * (width_cm * bundle.secants)[:, None]
         leaving = (amplitudes * -np.expm1(-decays) / decays).sum(
             axis=1
         )  # the energy that leaves its own cell
-        weights = np.bincount(bundle.family, bundle.shares) * leaving[bundle.family_group]
+        weights = np.bincount(bundle.family) * leaving[bundle.family_group]
         shifts = _balanced_shifts(bundle.slopes, nodes_per_slope, weights)[bundle.family, lead_in:]
         shifts = (shifts - shifts[:, :1]) * bundle.signs[:, None]
         single = amplitudes.astype(np.float32), decays.astype(np.float32)
-        sweeps.append(
-            Sweep(bundle.axis, bundle.backwards, shifts, bundle.shares, bundle.group_starts, *single)
-        )
+        sweeps.append(Sweep(bundle.axis, bundle.backwards, shifts, bundle.group_starts, *single))
     return sweeps
 
 
@@ -146,9 +143,8 @@ def _bundles(cones: ConeKernel, azimuth_count: int, strands: int, steep: tuple[b
 
 def _bundle(axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]) -> _Bundle:
     secants = np.array([1 / np.mean([1 / cone.secant for cone in group]) for group in groups.values()])
-    paired = [group + [group[0]._replace(share=0.0)] * (len(group) % 2) for group in groups.values()]
-    sizes = [len(group) for group in paired]
-    shares, slopes, _, strands = map(np.array, zip(*chain(*paired), strict=True))
+    sizes = [len(group) for group in groups.values()]
+    _, slopes, _, strands = map(np.array, zip(*chain(*groups.values()), strict=True))
     traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6), strands])
     families, family = np.unique(traits, axis=0, return_inverse=True)
     return _Bundle(
@@ -156,7 +152,7 @@ def _bundle(axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Co
         backwards,
         np.array([polar_bin for polar_bin, _ in groups]),
         np.cumsum([0, *sizes]),
-        shares.astype(np.float32),
+        np.array([group[0].share for group in groups.values()]),
         np.sign(slopes).astype(np.int64),
         family.ravel(),
         families[:, 0].astype(int),

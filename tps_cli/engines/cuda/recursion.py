@@ -109,7 +109,7 @@ def _cones(sweep: Sweep, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     parts = math.ceil(sweep.amplitudes.shape[1] / _TERMS)
     amplitudes, decays = (
         np.pad(terms, ((0, 0), (0, parts * _TERMS - terms.shape[1]))).reshape(-1, _TERMS)
-        for terms in (sweep.amplitudes[group] * sweep.shares[:, None], sweep.decays[group])
+        for terms in (sweep.amplitudes[group], sweep.decays[group])
     )
     offsets, used = (
         (sweep.shifts[..., 0] * columns + sweep.shifts[..., 1]).repeat(parts, 0),

@@ -1,0 +1,76 @@
+"""Sixteen float32 numbers that a kernel treats as one, in the processor's vector registers.
+
+Numba vectorises only a nest's innermost loop. With lanes, a loop over cones can lie inside the one over
+nodes, and their coefficients never leave the registers. They add, subtract, multiply and divide, among
+themselves and with a float32, so the shared formulas take them as they are.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature, and what writes its code
+
+
+class _Lanes(types.Type):
+    pass
+
+
+_LANES = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(_: Any, values: Any, first: Any) -> _Typed:
+    """From a contiguous array of any shape, taken as flat. Nothing checks the bounds."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return _LANES(types.Array(types.float32, values.ndim, "C"), types.intp), write
+
+
+@intrinsic
+def store(_: Any, values: Any, first: Any, lanes: Any) -> _Typed:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(types.Array(types.float32, values.ndim, "C"), types.intp, _LANES), write
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    single = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, value) for value in arguments))
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> _Typed:
+        return _LANES(left, right), write
+
+    @overload(function, jit_options={"forceinline": True, "fastmath": {"contract"}})
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants it bare, like its result
+        if _LANES in (left, right) and {left, right} <= {_LANES, types.float32}:
+            return lambda left, right: apply(left, right)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
