@@ -47,9 +47,7 @@ def test_the_recursion_gives_the_cumulative_cumulative_sum():
     density = np.array([0.5, 0.5, 0.125, 0.125, 0.9, 0.5], np.float32).reshape(6, 1, 1)
     terma = np.array([1, 0.9, 0.8, 0, 0, 0.5], np.float32).reshape(6, 1, 1)
     terms = np.array([[0.5, 0.2]], np.float32), np.array([[4, 0.25]], np.float32)
-    straight = Sweep(
-        ALONG, False, np.zeros((2, 6, 2), np.int64), np.full(2, 0.5, np.float32), np.array([0, 2]), *terms
-    )
+    straight = Sweep(ALONG, False, np.zeros((1, 6, 2), np.int64), np.array([0, 1]), *terms)
     dose = recurse(terma, density, Lattice(Plane((0, 0), (1, 1), (1, 1)), 100, 100, 1.0, 6), [straight])
     assert dose.ravel() == pytest.approx(
         [0.2958289, 0.4752484, 0.4811815, 0.3823190, 0.1097945, 0.1841071], abs=2e-4

@@ -7,7 +7,6 @@ import numpy as np
 from tps_cli.beamlets import radius
 from tps_cli.beamlets.coarse_rays import coarse_rays
 from tps_cli.beamlets.contexts import Pack, boxes_about
-from tps_cli.beamlets.finishing import Finishing
 from tps_cli.beamlets.fluence import BeamletFluences
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, Job
 from tps_cli.beamlets.passes import Convolutions, batch_size
@@ -17,6 +16,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress
 from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
+from tps_cli.engines.cpu.nodes import finish
+from tps_cli.engines.finishing import Finishing
 from tps_cli.fluence.maps import interpolation_weights
 
 MAX_BEAM_BYTES = 4e9
@@ -79,7 +80,7 @@ class _BeamContexts:
         self._convolutions = Convolutions.of(window, outer, model, job.settings, broad)
         blur = self._convolutions.far_blur * (rays.pixel_cm < outer.lattice.rays.pixel_cm)
         self._refining = interpolation_weights(outer.lattice.rays, rays, blur)
-        self._finishing = Finishing(window.lattice, model, job.settings)
+        self._finishing = Finishing.of(window.lattice, model, job.settings)
         self._sampler = Sampler(beam.geometry, window.lattice, job.far_grid)
         penumbra_cm = options.beamlet_cm / 2 + 4 * model.head.source_sigma_cm.max() + 0.2
         self._coarse = coarse_rays(
@@ -121,8 +122,8 @@ class _BeamContexts:
             )
 
         pack = Pack.of(boxes, 0)
-        off_axis = pack.cut(self._finishing.off_axis.transpose(2, 0, 1)).transpose(1, 2, 0)
-        finished = self._finishing(pack.fill(doses), pack.matrix(self._window), off_axis, pack.fill(maps))
+        finishing = self._finishing._replace(off_axis=pack.cut(self._finishing.off_axis))
+        finish(finished := pack.fill(doses), pack.matrix(self._window), finishing, pack.fill(maps))
         return [
             self._sampler.split(
                 Context(

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tps_cli.beamlets.contexts import Box, boxes_about, cut_out, shape_of
-from tps_cli.beamlets.finishing import Finishing
 from tps_cli.beamlets.fluence import RayFluences
 from tps_cli.beamlets.job import Job
 from tps_cli.beamlets.passes import Convolution, Convolutions, batch_size
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.plane import covered_share
 from tps_cli.core.threads import thread_map
+from tps_cli.engines.cpu.nodes import finish
 from tps_cli.engines.cpu.sampling import sample_points
+from tps_cli.engines.finishing import Finishing
 from tps_cli.engines.matrix import Matrix, MatrixDose
 from tps_cli.fluence.maps import gaussian_weights
 from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM
@@ -129,7 +130,7 @@ class _FarNodes:
 
     def __init__(self, job: Job, geometry: BeamGeometry, outer: Matrix) -> None:
         self._geometry, self._outer, lattice = geometry, outer, outer.lattice
-        self._finishing = Finishing(lattice, job.model, job.settings)
+        self._finishing = Finishing.of(lattice, job.model, job.settings)
         self._across, self._along = (
             gaussian_weights(rays_cm, rays_cm, lattice.rays.pixel_cm[0], CONTAMINATION_SIGMAS_CM[1:])
             for rays_cm in (lattice.rays.x_cm, lattice.rays.y_cm)
@@ -146,17 +147,14 @@ class _FarNodes:
         """From a dose, and the whole plane's fluence if it contaminates, to the nodes and their doses."""
         low, high = np.array([(side.start + 0.005, side.stop - 1.005) for side in box]).T
         within = np.flatnonzero(((self._rays > low) & (self._rays < high)).all(axis=1))
-        matrix, points_cm, off_axis = (
-            cut_out(self._outer, box),
-            self._points_cm[within],
-            self._finishing.off_axis[box],
-        )
+        matrix, points_cm = cut_out(self._outer, box), self._points_cm[within]
+        finishing = self._finishing._replace(off_axis=self._finishing.off_axis[:, *box].copy())
 
         def sample(dose: np.ndarray, fluence: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
             maps = np.zeros((CONTAMINATION_SIGMAS_CM.size, *dose.shape[1:]), np.float32)
             if fluence is not None:
                 maps[1:] = self._along[:, box[0]] @ fluence @ self._across[:, box[1]].swapaxes(1, 2)
-            finished = self._finishing(np.ascontiguousarray(dose), matrix, off_axis, maps)
+            finish(finished := np.ascontiguousarray(dose), matrix, finishing, maps)
             return within, sample_points(
                 MatrixDose(self._geometry, (matrix.lattice,), (finished,)), points_cm
             )

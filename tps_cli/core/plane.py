@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,11 +38,11 @@ class Plane:
         x1, y1 = (self.origin_cm[axis] - self.pixel_cm[axis] / 2 for axis in (0, 1))
         return x1, x1 + self.pixel_cm[0] * self.counts[0], y1, y1 + self.pixel_cm[1] * self.counts[1]
 
-    @property
+    @cached_property
     def x_cm(self) -> np.ndarray:
         return self.origin_cm[0] + self.pixel_cm[0] * np.arange(self.counts[0])
 
-    @property
+    @cached_property
     def y_cm(self) -> np.ndarray:
         return self.origin_cm[1] + self.pixel_cm[1] * np.arange(self.counts[1])
 
@@ -98,5 +99,6 @@ def covered_share(
 
 
 def _shares(centres: np.ndarray, width: float, source: np.ndarray, source_width: float) -> np.ndarray:
-    low, high = source - source_width / 2, source + source_width / 2
-    return covered_share(centres[:, None], width, low, high).astype(np.float32)
+    """[pixel, source pixel]: `covered_share`, in fewer passes."""
+    ratio, apart = source_width / width, np.abs(np.subtract.outer(centres / width, source / width))
+    return ((1 + ratio) / 2 - apart).astype(np.float32).clip(0, float(min(ratio, 1)))

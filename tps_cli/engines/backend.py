@@ -16,6 +16,7 @@ from tps_cli.core.settings import Device
 from tps_cli.engines import cpu
 from tps_cli.engines.cone_lines import Sweep
 from tps_cli.engines.devices import resolve_device
+from tps_cli.engines.finishing import Finishing
 from tps_cli.engines.matrix import Lattice, Matrix, MatrixDose
 from tps_cli.engines.radial_steps import StepPlan
 
@@ -65,16 +66,8 @@ class Backend(Protocol):
     def steepest_steps(self, dose: np.ndarray, matrix: Matrix) -> np.ndarray:
         """[y, x]: the steepest rise from each ray to a neighbour within the body, over the maximum dose."""
 
-    def finish(
-        self,
-        dose: np.ndarray,
-        matrix: Matrix,
-        scale: np.ndarray,
-        off_axis: np.ndarray,
-        contamination_maps: np.ndarray,
-        contamination_gy: np.ndarray,
-    ) -> None:
-        """Add the contamination, then apply each plane's `scale` and each ray's `off_axis` [y, x, depth].
+    def finish(self, dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
+        """Add the contamination of `maps` [term, y, x], and turn the sum into Gy.
 
         Nodes outside the body get a minus sign, which is how interpolation knows them.
         """

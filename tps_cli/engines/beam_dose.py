@@ -2,20 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.patient import Patient
-from tps_cli.core.plane import FluenceMap, Plane
-from tps_cli.core.settings import Algorithm, Integrator, Settings
+from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines import collapsed_cone, pencil_beam
 from tps_cli.engines.backend import backend_of
-from tps_cli.engines.build_up import shallow_tables
+from tps_cli.engines.finishing import Finishing, contamination_maps, contamination_source
 from tps_cli.engines.layout import lay_out
-from tps_cli.engines.matrix import Matrix, MatrixDose
-from tps_cli.fluence.maps import Fluence, blur, interpolation_weights, tangents
-from tps_cli.physics.head import TABLE_TANGENTS, TANGENT_STEP
-from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, BeamModel
+from tps_cli.engines.matrix import MatrixDose
+from tps_cli.fluence.maps import Fluence, interpolation_weights
+from tps_cli.physics.model import BeamModel
 
 
 @dataclass(frozen=True)
@@ -58,42 +54,8 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
     else:
         backend.add_maps(dose, far)
 
-    overview = contamination_source(fluence)
+    source = contamination_source(fluence)
     for matrix, on_rays, dose in parts:
-        _finish(dose, matrix, on_rays, overview, model, settings)
+        finishing = Finishing.of(matrix.lattice, model, settings)
+        backend.finish(dose, matrix, finishing, contamination_maps(on_rays, source))
     return MatrixDose(geometry, tuple(part[0].lattice for part in parts), tuple(part[2] for part in parts))
-
-
-def contamination_source(fluence: Fluence) -> FluenceMap:
-    """The fluence round the aperture, coarsely: enough for the contamination's wide Gaussians."""
-    return fluence.on(Plane.covering(*fluence.sharp.plane.bounds_cm, 1.0))
-
-
-def contamination_maps(on_rays: FluenceMap, source: FluenceMap) -> np.ndarray:
-    """[term, y, x]: the fluence convolved with the contamination's Gaussians, the first of no width."""
-    return np.concatenate([on_rays.values[None], blur(source, CONTAMINATION_SIGMAS_CM[1:], on_rays.plane)])
-
-
-def _finish(
-    dose: np.ndarray,
-    matrix: Matrix,
-    on_rays: FluenceMap,
-    source: FluenceMap,
-    model: BeamModel,
-    settings: Settings,
-) -> None:
-    backend = backend_of(settings.device)
-    lattice, corrections = matrix.lattice, model.corrections(settings.algorithm)
-    scale = corrections.calibration_constant * (lattice.sad_cm / lattice.distances_cm) ** 2
-
-    position = np.minimum(tangents(lattice.rays, lattice.sad_cm), TABLE_TANGENTS[-1] - 1e-9) / TANGENT_STEP
-    row, table = position.astype(int), corrections.off_axis.astype(np.float32)
-    off_axis = table[row] + (position - row).astype(np.float32)[..., None] * np.diff(table, axis=0)[row]
-
-    if settings.algorithm == Algorithm.CC:  # pencil beam's kernel holds the contamination already
-        tables = shallow_tables(
-            model, lattice.step_cm, cell_means=settings.integrator == Integrator.RECURSION
-        )
-        backend.finish(dose, matrix, scale, off_axis, contamination_maps(on_rays, source), tables)
-    else:
-        backend.finish(dose, matrix, scale, off_axis, np.zeros((0, 0, 0), np.float32), np.zeros((0, 0)))

@@ -5,6 +5,7 @@ the lattice slab by slab along one axis, and its lines move sideways by whole no
 interpolating at every slab would smear the penumbra.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
@@ -44,20 +45,25 @@ def azimuths_rad(count: int, polar_bins: int) -> np.ndarray:
     return 2 * np.pi / count * (np.arange(count) + 0.5 * (np.arange(polar_bins)[:, None] % 2))
 
 
+class _Families(NamedTuple):
+    """Mirror images are of one family and move alike, which keeps symmetry exact."""
+
+    of_cones: np.ndarray  # [cone]
+    signs: np.ndarray  # [cone, row or column]
+    groups: np.ndarray  # [family]
+    slopes: np.ndarray  # [family, row or column]: cm sideways per cm along the axis
+
+
 @dataclass(frozen=True, eq=False)
 class _Bundle:
     """The part of a sweep that is the same in every lattice of a kind."""
 
     axis: int
     backwards: bool
-    bins: np.ndarray  # [group]
     group_starts: np.ndarray
-    shares: np.ndarray  # [group]: of its polar bin's energy, in each of its cones
-    signs: np.ndarray  # [cone, row or column]
-    family: np.ndarray  # [cone]: mirror images are of one family and move alike, which keeps symmetry exact
-    family_group: np.ndarray  # [family]
-    slopes: np.ndarray  # [family, row or column]: cm sideways per cm along the axis
-    secants: np.ndarray  # [group]: path length per cm along the axis
+    amplitudes: np.ndarray
+    rates_per_cm: np.ndarray  # [group, term]: per cm along the axis
+    families: _Families
 
 
 def plan_sweeps(
@@ -70,45 +76,32 @@ def plan_sweeps(
     pitch_cm = lattice.pitches_cm[0]
     reference_pitch_cm = pitch_cm * reference_cm / lattice.first_cm
     steep = np.abs(np.tan(cones.polar_rad)) * lattice.step_cm > _STEEPEST * reference_pitch_cm
+    widening = lattice.step_cm / lattice.first_cm  # per plane
     sweeps = []
     for bundle in _bundles(cones, azimuth_count, strands, tuple(steep.tolist())):
-        lead_in = _lead_in(lattice, bundle)
+        lead_in, slabs = _lead_in(lattice, bundle), lattice.shape[bundle.axis]
         if bundle.axis == ALONG:
-            planes = np.arange(-lead_in, lattice.planes)
-            planes = lattice.planes - 1 - planes if bundle.backwards else planes
-            widening = np.maximum(1 + planes * lattice.step_cm / lattice.first_cm, 0.1)
-            width_cm, nodes_per_slope = (
-                lattice.step_cm,
-                np.outer(lattice.step_cm / pitch_cm / widening, [1, 1]),
-            )
-        else:
-            slabs = lead_in + lattice.shape[bundle.axis] + 2  # with a guard at either end
-            width_cm, nodes_per_slope = (
-                pitch_cm,
-                np.tile([reference_pitch_cm / lattice.step_cm, 1], (slabs, 1)),
-            )
-        amplitudes = cones.amplitudes[bundle.bins] * bundle.shares[:, None]
-        decays = cones.rates_per_cm[bundle.bins] * (width_cm * bundle.secants)[:, None]
-        leaving = (amplitudes * -np.expm1(-decays) / decays).sum(
-            axis=1
-        )  # the energy that leaves its own cell
-        weights = np.bincount(bundle.family) * leaving[bundle.family_group]
-        shifts = _balanced_shifts(bundle.slopes, nodes_per_slope, weights)[bundle.family, lead_in:]
-        shifts = (shifts - shifts[:, :1]) * bundle.signs[:, None]
-        single = amplitudes.astype(np.float32), decays.astype(np.float32)
+            planes = np.arange(-lead_in, slabs)
+            planes = slabs - 1 - planes if bundle.backwards else planes
+            nodes_per_slope = np.empty((planes.size, 2))
+            nodes_per_slope.T[:] = lattice.step_cm / pitch_cm / np.maximum(1 + planes * widening, 0.1)
+        else:  # with a guard at either end
+            nodes_per_slope = np.full((lead_in + slabs + 2, 2), (reference_pitch_cm / lattice.step_cm, 1))
+        decays = bundle.rates_per_cm * (lattice.step_cm if bundle.axis == ALONG else pitch_cm)
+        shifts = _balanced_shifts(bundle.families, bundle.amplitudes, decays, nodes_per_slope, lead_in)
+        single = bundle.amplitudes.astype(np.float32), decays.astype(np.float32)
         sweeps.append(Sweep(bundle.axis, bundle.backwards, shifts, bundle.group_starts, *single))
     return sweeps
 
 
 def _lead_in(lattice: Lattice, bundle: _Bundle) -> int:
     """Slabs before the first. Lines start at a fixed place, so they do not depend on the lattice's extent."""
-    places_cm = (
-        lattice.distances_cm - lattice.skin_cm + lattice.step_cm / 2,
-        lattice.rays.y_cm,
-        lattice.rays.x_cm,
-    )[bundle.axis]
-    step_cm = lattice.step_cm if bundle.axis == ALONG else lattice.rays.pixel_cm[0]
-    first_cm = -places_cm[-1] if bundle.backwards else places_cm[0]
+    if bundle.axis == ALONG:
+        first_cm, step_cm = lattice.first_cm - lattice.skin_cm + lattice.step_cm / 2, lattice.step_cm
+    else:
+        first_cm, step_cm = lattice.rays.origin_cm[bundle.axis == ACROSS_Y], lattice.rays.pixel_cm[0]
+    if bundle.backwards:
+        first_cm = -(first_cm + step_cm * (lattice.shape[bundle.axis] - 1))
     return max(round(first_cm / step_cm) + int(_START_CM / step_cm), 0)
 
 
@@ -136,54 +129,59 @@ def _bundles(cones: ConeKernel, azimuth_count: int, strands: int, steep: tuple[b
             groups.setdefault((polar_bin, 0.0 if faint else secant), []).extend(
                 _Cone(1 / azimuth_count / count, slopes, secant, strand) for strand in range(count)
             )
-    return [
-        _bundle(axis, backwards, dict(sorted(groups.items()))) for (axis, backwards), groups in sweeps.items()
-    ]
+    return [_bundle(cones, *way, dict(sorted(groups.items()))) for way, groups in sweeps.items()]
 
 
-def _bundle(axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]) -> _Bundle:
-    secants = np.array([1 / np.mean([1 / cone.secant for cone in group]) for group in groups.values()])
-    sizes = [len(group) for group in groups.values()]
+def _bundle(
+    cones: ConeKernel, axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]
+) -> _Bundle:
+    bins, sizes = [polar_bin for polar_bin, _ in groups], [len(group) for group in groups.values()]
+    shares = np.array([[group[0].share] for group in groups.values()])
+    secants = np.array([[1 / np.mean([1 / cone.secant for cone in group])] for group in groups.values()])
     _, slopes, _, strands = map(np.array, zip(*chain(*groups.values()), strict=True))
     traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6), strands])
-    families, family = np.unique(traits, axis=0, return_inverse=True)
+    kinds, family = np.unique(traits, axis=0, return_inverse=True)
     return _Bundle(
         axis,
         backwards,
-        np.array([polar_bin for polar_bin, _ in groups]),
         np.cumsum([0, *sizes]),
-        np.array([group[0].share for group in groups.values()]),
-        np.sign(slopes).astype(np.int64),
-        family.ravel(),
-        families[:, 0].astype(int),
-        np.ascontiguousarray(families[:, 1:3]),
-        secants,
+        cones.amplitudes[bins] * shares,
+        cones.rates_per_cm[bins] * secants,
+        _Families(family.ravel(), np.sign(slopes).astype(int), kinds[:, 0].astype(int), kinds[:, 1:3].copy()),
     )
 
 
 @kernel
-def _balanced_shifts(slopes: np.ndarray, nodes_per_slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _balanced_shifts(
+    families: _Families, amplitudes: np.ndarray, decays: np.ndarray, nodes_per_slope: np.ndarray, lead_in: int
+) -> np.ndarray:
     """Round the lines to whole nodes so that, weighted by energy, their errors cancel in every slab.
 
     Rounding each line by itself would move more energy sideways in some slabs than in others, and ripple
     a narrow beam's depth dose.
     """
-    families, slabs = slopes.shape[0], nodes_per_slope.shape[0]
-    shifts = np.empty((families, slabs, 2), np.int64)
-    lag, moves = np.empty(families), np.empty(families, np.int64)
+    of_cones, signs, groups, slopes = families
+    count, slabs = groups.size, nodes_per_slope.shape[0]
+    weights = np.zeros(count)  # the energy that leaves its own cell
+    for f in of_cones:
+        for term in range(decays.shape[1]):
+            decay = decays[groups[f], term]
+            weights[f] -= amplitudes[groups[f], term] * math.expm1(-decay) / decay
+    shifts = np.zeros((of_cones.size, slabs - lead_in, 2), np.int64)
+    lag, moves = np.empty(count), np.empty(count, np.int64)
     for side in range(2):
-        for f in range(families):
+        for f in range(count):
             lag[f] = (f * _GOLDEN + 0.5 * side + 0.25) % 1 - 0.5 if slopes[f, side] else 0.0
         for slab in range(slabs):
             excess = 0.0
-            for f in range(families):
+            for f in range(count):
                 lag[f] += slopes[f, side] * nodes_per_slope[slab, side]
                 moves[f] = max(int(np.floor(lag[f] + 0.5)), 0)
                 lag[f] -= moves[f]
                 excess += weights[f] * lag[f]
             while True:
                 way, best = 1 if excess > 0 else -1, -1
-                for f in range(families):
+                for f in range(count):
                     helps = 0 < weights[f] < 2 * abs(excess) - 1e-12 and moves[f] + way >= 0
                     if helps and way * lag[f] > 0.25 and (best < 0 or way * lag[f] > way * lag[best]):
                         best = f
@@ -192,6 +190,8 @@ def _balanced_shifts(slopes: np.ndarray, nodes_per_slope: np.ndarray, weights: n
                 moves[best] += way
                 lag[best] -= way
                 excess -= way * weights[best]
-            for f in range(families):
-                shifts[f, slab, side] = shifts[f, slab - 1, side] + moves[f] if slab else 0
+            step = slab - lead_in
+            if step > 0:
+                for cone, f in enumerate(of_cones):
+                    shifts[cone, step, side] = shifts[cone, step - 1, side] + signs[cone, side] * moves[f]
     return shifts

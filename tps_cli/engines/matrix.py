@@ -5,6 +5,7 @@ Arrays are [plane, y, x] in the beam frame, source side first.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -38,7 +39,7 @@ class Lattice:
     def shape(self) -> tuple[int, int, int]:
         return self.planes, *self.rays.shape
 
-    @property
+    @cached_property
     def distances_cm(self) -> np.ndarray:
         return self.first_cm + self.step_cm * np.arange(self.planes)
 

@@ -96,7 +96,7 @@ def walk(
 
     half_slant, per_cm = HALF * float32(math.sqrt(ONE + u * u + v * v)), ONE / step_cm
     here = rho = total = above = ZERO
-    in_body = False
+    within = False
     for mark in range(2 * density.shape[0] + 1):  # cell faces and nodes in turn
         mark_cm = float32(int32(mark)) * (HALF * step_cm) - (_TIE_CM if mark & 1 else ZERO)
         while face <= mark_cm:
@@ -110,12 +110,14 @@ def walk(
             else:
                 z, faces_z = z + way_z, faces_z + ONE
                 next_z = faces_z * every_z
-            if uint64(x) < uint64(nx) and uint64(y) < uint64(ny) and uint64(z) < uint64(nz):
-                face, voxel = max(min(min(next_x, next_y), next_z), here), (uint64(z), uint64(y), uint64(x))
-                rho, in_body = voxels[voxel], body[voxel]
+            within = uint64(x) < uint64(nx) and uint64(y) < uint64(ny) and uint64(z) < uint64(nz)
+            if within:
+                face = max(min(min(next_x, next_y), next_z), here)
+                rho = voxels[uint64(z), uint64(y), uint64(x)]
             else:
-                face, rho, in_body = _NEVER, ZERO, False
+                face, rho = _NEVER, ZERO
         if mark & 1:
+            in_body = within and body[uint64(z), uint64(y), uint64(x)]
             inside[uint64(mark >> 1), uint64(row), uint64(column)] = in_body
         else:
             below = total + rho * (mark_cm - here)

@@ -1,11 +1,12 @@
 """A beam's fluence, and moving maps between planes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import map_coordinates
-from scipy.special import ndtr
 
+from tps_cli.core.jit import kernel
 from tps_cli.core.plane import FluenceMap, Plane
 
 
@@ -30,24 +31,27 @@ class Fluence:
         return total
 
 
-def linear_weights(positions: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
-    """[position, node]: linear interpolation between regular nodes, constant beyond the last ones."""
-    index = np.clip((positions - first) / step, 0, count - 1)
-    return np.maximum(1 - np.abs(index[:, None] - np.arange(count)), 0).astype(np.float32)
+def linear_weights(
+    positions: np.ndarray, first: float, step: float, count: int, sharpen: float = 0.0
+) -> np.ndarray:
+    """[position, node]: linear interpolation between regular nodes, constant beyond the last ones.
+
+    `sharpen` takes out a blur of that variance, in steps.
+    """
+    weights = np.zeros((positions.size, count), np.float32)
+    _fill_linear((positions.astype(float) - first) / step, float(sharpen), weights)
+    return weights
 
 
 def interpolation_weights(
     source: Plane, target: Plane, sharpen: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """[target, source] along y and along x. `sharpen` takes out a blur of that variance, in source pixels."""
-    both = []
-    for axis, positions_cm in ((1, target.y_cm), (0, target.x_cm)):
-        weights = linear_weights(
-            positions_cm, source.origin_cm[axis], source.pixel_cm[axis], source.counts[axis]
-        )
-        padded = np.pad(weights, ((0, 0), (1, 1)), "edge")
-        both.append(weights - np.float32(sharpen / 2) * np.diff(padded, 2) if sharpen else weights)
-    return both[0], both[1]
+    """`linear_weights` [target, source] along y and along x."""
+    across, along = (
+        linear_weights(places_cm, source.origin_cm[axis], source.pixel_cm[axis], source.counts[axis], sharpen)
+        for axis, places_cm in enumerate((target.x_cm, target.y_cm))
+    )
+    return along, across
 
 
 def interpolate(values: np.ndarray, source: Plane, target: Plane, sharpen: float = 0.0) -> np.ndarray:
@@ -63,9 +67,10 @@ def gaussian_weights(
 
     Pixels hold means, which have blurred the map already, so the Gaussian is narrowed by as much.
     """
-    narrowed_cm = np.sqrt(np.maximum(np.square(sigma_cm) - pixel_cm**2 / 6, 1e-12))
-    edges_cm = np.append(centres_cm - pixel_cm / 2, centres_cm[-1] + pixel_cm / 2)
-    return np.diff(ndtr((edges_cm - positions_cm[:, None]) / narrowed_cm[..., None, None])).astype(np.float32)
+    weights = np.empty((*np.shape(sigma_cm), positions_cm.size, centres_cm.size), np.float32)
+    pixels = (centres_cm[0] - positions_cm.astype(float)) / pixel_cm
+    _fill_gaussian(pixels, np.ravel(sigma_cm) / pixel_cm, weights.reshape(-1, *weights.shape[-2:]))
+    return weights
 
 
 def blur(fluence: FluenceMap, sigma_cm: np.ndarray, target: Plane) -> np.ndarray:
@@ -79,3 +84,27 @@ def blur(fluence: FluenceMap, sigma_cm: np.ndarray, target: Plane) -> np.ndarray
 def tangents(plane: Plane, sad_cm: float) -> np.ndarray:
     """[y, x]: the tangent of each ray's angle from the central axis."""
     return np.sqrt(plane.x_cm**2 + plane.y_cm[:, None] ** 2) / sad_cm
+
+
+@kernel
+def _fill_linear(indices: np.ndarray, sharpen: float, weights: np.ndarray) -> None:
+    last = weights.shape[1] - 1
+    for n in range(indices.size):
+        index = min(max(indices[n], 0.0), last)
+        for node in range(int(index), min(int(index) + 1, last) + 1):
+            share = 1 - abs(index - node)
+            weights[n, node] += share * (1 + sharpen)
+            weights[n, max(node - 1, 0)] -= share * sharpen / 2
+            weights[n, min(node + 1, last)] -= share * sharpen / 2
+
+
+@kernel
+def _fill_gaussian(firsts: np.ndarray, sigmas: np.ndarray, weights: np.ndarray) -> None:
+    """In pixels. `firsts` lead from each position to the first pixel's centre."""
+    for term in range(sigmas.size):
+        per_pixel = 1 / math.sqrt(2 * max(sigmas[term] ** 2 - 1 / 6, 1e-12))
+        for n in range(firsts.size):
+            below = math.erf((firsts[n] - 0.5) * per_pixel)
+            for pixel in range(weights.shape[2]):
+                above = math.erf((firsts[n] + pixel + 0.5) * per_pixel)
+                weights[term, n, pixel], below = (above - below) / 2, above

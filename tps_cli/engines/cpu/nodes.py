@@ -5,6 +5,7 @@ from numpy import float32
 
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
+from tps_cli.engines.finishing import Finishing
 from tps_cli.engines.formulas import TINY, at_depth, contamination, finished, steepest_rise
 from tps_cli.engines.matrix import Matrix
 
@@ -21,17 +22,8 @@ def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
     return steps / max(dose.max(), TINY)
 
 
-def finish(
-    dose: np.ndarray,
-    matrix: Matrix,
-    scale: np.ndarray,
-    off_axis: np.ndarray,
-    contamination_maps: np.ndarray,
-    contamination_gy: np.ndarray,
-) -> None:
-    by_depth = off_axis.transpose(2, 0, 1)
-    tables = scale.astype(float32), by_depth, contamination_maps, contamination_gy.astype(float32)
-    for_ranges(_finish, matrix.lattice.planes, dose, matrix.depth_cm, matrix.inside, *tables)
+def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
+    for_ranges(_finish, matrix.lattice.planes, dose, matrix.depth_cm, matrix.inside, maps, *finishing)
 
 
 @kernel
@@ -59,9 +51,9 @@ def _finish(
     dose: np.ndarray,
     depth_cm: np.ndarray,
     inside: np.ndarray,
+    maps: np.ndarray,
     scale: np.ndarray,
     off_axis: np.ndarray,
-    maps: np.ndarray,
     contamination_gy: np.ndarray,
 ) -> None:
     for k in range(first, stop):

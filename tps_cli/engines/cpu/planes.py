@@ -11,7 +11,7 @@ from tps_cli.engines.matrix import Matrix
 def merge_planes(matrix: Matrix, count: int) -> Matrix:
     lattice = matrix.lattice.merged(count)
     density, depth_cm = (
-        values.reshape(lattice.planes, count, *lattice.rays.shape).mean(axis=1)
+        values.reshape(lattice.planes, count, *lattice.rays.shape).sum(axis=1) / float32(count)
         for values in (matrix.density, matrix.depth_cm)
     )
     return Matrix(lattice, density, depth_cm, density > 0)
@@ -30,7 +30,10 @@ def interpolate_planes(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def add_maps(
     dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
 ) -> None:
-    dose += values if weights is None else weights[0] @ values @ weights[1].T
+    if weights is not None:  # across the columns, one product serves all the planes
+        across = values.reshape(-1, values.shape[2]) @ weights[1].T
+        values = weights[0] @ across.reshape(*values.shape[:2], -1)
+    dose += values
 
 
 @kernel

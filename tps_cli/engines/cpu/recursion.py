@@ -60,10 +60,13 @@ def _lay_slabs(
     for k in range(planes):
         for j in range(rows + 2):
             row, start = min(max(j - 1, 0), rows - 1), uint64(k) * steps[0] + uint64(j) * steps[1]
-            for i in range(columns + 2):
-                column, node = min(max(i - 1, 0), columns - 1), start + uint64(i) * steps[2]
-                source = uint64(k), uint64(row), uint64(column)
-                released, rho = guarded(terma[source], density[source], row != j - 1 or column != i - 1)
+            for i in range(columns):
+                node = start + uint64(i + 1) * steps[2]
+                released, rho = guarded(terma[k, row, i], density[k, row, i], row != j - 1)
+                new_terma[node], new_density[node] = released, rho * widening[k]
+            for column, i in ((0, 0), (columns - 1, columns + 1)):
+                node = start + uint64(i) * steps[2]
+                released, rho = guarded(terma[k, row, column], density[k, row, column], True)
                 new_terma[node], new_density[node] = released, rho * widening[k]
 
 

@@ -13,6 +13,7 @@ from tps_cli.engines.cuda.launching import (
     node_of,
 )
 from tps_cli.engines.cuda.memory import empty_beside, part, plane_pieces, to_host, upload, written
+from tps_cli.engines.finishing import Finishing
 from tps_cli.engines.formulas import TINY, at_depth, contamination, finished, steepest_rise
 from tps_cli.engines.matrix import Matrix
 
@@ -34,19 +35,11 @@ def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
     return steps / max(doses.max(), TINY)
 
 
-def finish(
-    dose: np.ndarray,
-    matrix: Matrix,
-    scale: np.ndarray,
-    off_axis: np.ndarray,
-    contamination_maps: np.ndarray,
-    contamination_gy: np.ndarray,
-) -> None:
+def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
+    scale, off_axis, contamination_gy = finishing
     if not contamination_gy.size:  # a device has no empty arrays
-        contamination_maps, contamination_gy = np.zeros((1, *dose.shape[1:])), np.zeros((1, 2))
-    tables = [
-        upload(t, np.float32) for t in (off_axis.transpose(2, 0, 1), contamination_maps, contamination_gy)
-    ]
+        contamination_gy = np.zeros((1, 2))
+    tables = [upload(table, np.float32) for table in (off_axis, maps, contamination_gy)]
     for planes in plane_pieces(dose.shape, 3):
         with written(dose, planes) as piece:
             depth_cm, inside = part(matrix.depth_cm, planes), part(matrix.inside, planes)
