@@ -54,6 +54,15 @@ def interpolation_weights(
     return along, across
 
 
+def band(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights [target, source] as each target's first source, and the few [source after it, target]."""
+    used, sources = weights != 0, weights.shape[1]
+    first = used.argmax(axis=1)
+    width = (sources - used[:, ::-1].argmax(axis=1) - first).max()
+    first = np.minimum(first, sources - width)
+    return first, weights[np.arange(len(weights)), first + np.arange(width)[:, None]]
+
+
 def interpolate(values: np.ndarray, source: Plane, target: Plane, sharpen: float = 0.0) -> np.ndarray:
     """Maps [..., y, x] on one plane, at the pixel centres of another."""
     along, across = interpolation_weights(source, target, sharpen)

@@ -1,11 +1,12 @@
 """Moving values between planes, and between the rays of two lattices."""
 
 import numpy as np
-from numpy import float32
+from numpy import float32, uint64
 
 from tps_cli.core.jit import kernel
 from tps_cli.engines.formulas import EMPTY, locate, mix
 from tps_cli.engines.matrix import Matrix
+from tps_cli.fluence.maps import band
 
 
 def merge_planes(matrix: Matrix, count: int) -> Matrix:
@@ -30,10 +31,10 @@ def interpolate_planes(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def add_maps(
     dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
 ) -> None:
-    if weights is not None:  # across the columns, one product serves all the planes
-        across = values.reshape(-1, values.shape[2]) @ weights[1].T
-        values = weights[0] @ across.reshape(*values.shape[:2], -1)
-    dose += values
+    if weights is None:
+        dose += values
+    else:
+        _add_maps(values, *band(weights[0]), *band(weights[1]), dose)
 
 
 @kernel
@@ -42,3 +43,27 @@ def _interpolate(values: np.ndarray, positions: np.ndarray, result: np.ndarray) 
         plane, share = locate(positions[k], values.shape[0])
         for n in range(values.shape[1]):
             result[k, n] = mix(values[plane, n], values[plane + 1, n], share)
+
+
+@kernel
+def _add_maps(
+    values: np.ndarray,
+    first_rows: np.ndarray,
+    along: np.ndarray,
+    first_columns: np.ndarray,
+    across: np.ndarray,
+    dose: np.ndarray,
+) -> None:
+    planes, rows, columns = dose.shape
+    spread = np.empty((values.shape[1], columns), float32)  # on the new columns, and still on the old rows
+    for k in range(planes):
+        for row in range(first_rows[0], first_rows[-1] + len(along)):
+            spread[row] = 0
+            for tap in range(len(across)):
+                for i in range(columns):
+                    spread[row, i] += across[tap, i] * values[k, row, uint64(first_columns[i] + tap)]
+        for j in range(rows):
+            for tap in range(len(along)):
+                row, weight = first_rows[j] + tap, along[tap, j]
+                for i in range(columns):
+                    dose[k, j, i] += weight * spread[row, i]

@@ -10,22 +10,23 @@ from tps_cli.engines.cpu import lanes
 from tps_cli.engines.formulas import cross_cell, guarded
 from tps_cli.engines.matrix import Lattice
 
-_ORDERS = {ALONG: (0, 1, 2), ACROSS_Y: (1, 0, 2), ACROSS_X: (2, 0, 1)}  # of the axes: slab, row, column
 _MAX_THREADS = 8  # each needs a dose of its own
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
-    dose, ringed = np.zeros_like(terma), np.add(terma.shape, (0, 2, 2))
-    for axis, order in _ORDERS.items():
+    dose = np.zeros_like(terma)
+    for axis in (ALONG, ACROSS_Y, ACROSS_X):
         if crossing := [sweep for sweep in sweeps if sweep.axis == axis]:
-            count, rows, columns = ringed[list(order)]
-            nodes = -(-rows * columns // lanes.WIDTH) * lanes.WIDTH
-            steps = np.array([nodes, columns, 1], uint64)[np.argsort(order)]
-            widening = np.ones(lattice.planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
+            turned = [array.swapaxes(1, 2) if axis == ACROSS_X else array for array in (terma, density, dose)]
+            planes, rows, columns = turned[0].shape[0], turned[0].shape[1] + 2, turned[0].shape[2] + 2
+            count, height = (planes, rows) if axis == ALONG else (rows, planes)
+            nodes = -(-height * columns // lanes.WIDTH) * lanes.WIDTH
+            steps = (nodes, columns) if axis == ALONG else (columns, nodes)
+            widening = np.ones(planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
             slabs = np.empty((2, count, nodes), float32)
-            slabs[:, :, rows * columns :] = 0
-            _lay_slabs(terma, density, widening.astype(float32), steps, *slabs.reshape(2, -1))
-            _add_slabs(_sweep_slabs(slabs, crossing, columns).ravel(), steps, dose)
+            slabs[:, :, height * columns :] = 0
+            _lay_slabs(*turned[:2], widening.astype(float32), steps, *slabs.reshape(2, -1))
+            _add_slabs(_sweep_slabs(slabs, crossing, columns).ravel(), steps, turned[2])
     return dose
 
 
@@ -51,32 +52,29 @@ def _lay_slabs(
     terma: np.ndarray,
     density: np.ndarray,
     widening: np.ndarray,
-    steps: np.ndarray,
+    steps: tuple[int, int],
     new_terma: np.ndarray,
     new_density: np.ndarray,
 ) -> None:
-    """Copy inside the ring of `formulas.guarded`. `steps` lead to the next plane, row and column there."""
+    """Copy inside the ring of `formulas.guarded`. `steps` lead to the next plane and the next row there."""
     planes, rows, columns = terma.shape
     for k in range(planes):
         for j in range(rows + 2):
-            row, start = min(max(j - 1, 0), rows - 1), uint64(k) * steps[0] + uint64(j) * steps[1]
+            row, start, wider = min(max(j - 1, 0), rows - 1), k * steps[0] + j * steps[1], widening[k]
             for i in range(columns):
-                node = start + uint64(i + 1) * steps[2]
                 released, rho = guarded(terma[k, row, i], density[k, row, i], row != j - 1)
-                new_terma[node], new_density[node] = released, rho * widening[k]
-            for column, i in ((0, 0), (columns - 1, columns + 1)):
-                node = start + uint64(i) * steps[2]
+                new_terma[uint64(start + i + 1)], new_density[uint64(start + i + 1)] = released, rho * wider
+            for column, node in ((0, start), (columns - 1, start + columns + 1)):
                 released, rho = guarded(terma[k, row, column], density[k, row, column], True)
-                new_terma[node], new_density[node] = released, rho * widening[k]
+                new_terma[node], new_density[node] = released, rho * wider
 
 
 @kernel
-def _add_slabs(slabs: np.ndarray, steps: np.ndarray, dose: np.ndarray) -> None:
+def _add_slabs(slabs: np.ndarray, steps: tuple[int, int], dose: np.ndarray) -> None:
     for k in range(dose.shape[0]):
         for j in range(dose.shape[1]):
-            start = uint64(k) * steps[0] + uint64(j + 1) * steps[1] + steps[2]
             for i in range(dose.shape[2]):
-                dose[k, j, i] += slabs[start + uint64(i) * steps[2]]
+                dose[k, j, i] += slabs[uint64(k * steps[0] + (j + 1) * steps[1] + i + 1)]
 
 
 @kernel

@@ -18,6 +18,7 @@ from tps_cli.engines.cuda.launching import (
 from tps_cli.engines.cuda.memory import empty_beside, part, plane_pieces, to_host, upload, written
 from tps_cli.engines.formulas import EMPTY, ZERO, locate, mix
 from tps_cli.engines.matrix import Matrix
+from tps_cli.fluence.maps import band
 
 
 def merge_planes(matrix: Matrix, count: int) -> Matrix:
@@ -70,19 +71,10 @@ def add_maps(
     dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
 ) -> None:
     along, across = weights or map(np.eye, dose.shape[1:])
-    bands = *_band(along), *_band(across)
+    bands = *band(along), *band(across)
     for planes in plane_pieces(dose.shape, 1 + values.size / dose.size):
         with written(dose, planes) as piece:
             launch(_add_maps, piece.size, part(values, planes), *bands, piece)
-
-
-def _band(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights [target, source] as each target's first source, and the few [source after it, target]."""
-    used, sources = weights != 0, weights.shape[1]
-    first = used.argmax(axis=1)
-    width = (sources - used[:, ::-1].argmax(axis=1) - first).max()
-    first = np.minimum(first, sources - width)
-    return first, weights[np.arange(len(weights)), first + np.arange(width)[:, None]]
 
 
 @device_kernel
