@@ -7,7 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from itertools import pairwise
-from typing import TypeVar
+from threading import Lock
+from typing import Generic, TypeVar
 
 from tps_cli.core.errors import require_range
 
@@ -36,22 +37,22 @@ def use_threads(count: int | None) -> Iterator[None]:
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Yield `function(item)` in order, holding few results at a time. Nested calls run serially."""
+    """Yield `function(item)` in order, holding few at a time. Nested calls get the spare threads."""
     items = list(items)
     workers = min(thread_count(), len(items))
     if workers <= 1:
         yield from map(function, items)
         return
 
-    def run_serially(item: T) -> R:
-        with use_threads(1):
+    def run(item: T) -> R:
+        with use_threads(thread_count() // workers):
             return function(item)
 
     pending: deque[Future[R]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:
         for item in items:
-            pending.append(pool.submit(copy_context().run, run_serially, item))
+            pending.append(pool.submit(copy_context().run, run, item))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
@@ -64,6 +65,38 @@ def for_ranges(
     kernel: Callable[..., object], count: int, *arguments: object, parts_per_thread: int = 1
 ) -> None:
     """Call `kernel(first, stop, *arguments)` on parts of `range(count)`; each part must own its output."""
-    parts = 1 if thread_count() == 1 else max(1, min(count, thread_count() * parts_per_thread))
-    edges = [count * part // parts for part in range(parts + 1)]
-    deque(thread_map(lambda span: kernel(*span, *arguments), pairwise(edges)), maxlen=0)
+    parts = parts_of(count, 1 if thread_count() == 1 else thread_count() * parts_per_thread)
+    deque(thread_map(lambda part: kernel(part.start, part.stop, *arguments), parts), maxlen=0)
+
+
+def parts_of(count: int, parts: int) -> list[slice]:
+    """`range(count)` in at most so many parts of nearly one size."""
+    parts = max(1, min(count, parts))
+    return [slice(*ends) for ends in pairwise(count * part // parts for part in range(parts + 1))]
+
+
+class OrderedWork(Generic[T]):
+    """Does numbered tasks on each of some places, in their order, whichever thread brings them when.
+
+    No thread waits: what is not yet due, or is due where another is at work, is left for the next to come.
+    """
+
+    def __init__(self, places: Iterable[T]) -> None:
+        self._places = [(place, Lock(), dict[int, Callable[[T], None]]()) for place in places]
+        self._due = [0] * len(self._places)
+
+    def offer(self, number: int, task: Callable[[T], None]) -> None:
+        for _, _, waiting in self._places:
+            waiting[number] = task
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """After the last `offer` has returned, this leaves nothing undone."""
+        for n, (place, busy, waiting) in enumerate(self._places):
+            if busy.acquire(blocking=False):
+                try:
+                    while task := waiting.pop(self._due[n], None):
+                        task(place)
+                        self._due[n] += 1
+                finally:
+                    busy.release()

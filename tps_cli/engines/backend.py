@@ -4,7 +4,6 @@ Arrays over nodes are float32 [plane, y, x]. The GPU's `trace` leaves them in it
 fit, and every other result lies where its input lies: NumPy arrays give NumPy arrays on either processor.
 """
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -75,9 +74,9 @@ class Backend(Protocol):
     def sample_points(self, dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray: ...
 
     def add_to_grid(
-        self, doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total: np.ndarray
+        self, dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice
     ) -> None:
-        """Add the doses, in order, to the voxels of `total` that lie in `body`."""
+        """Add the dose to the voxels that lie in `body`, in some `slices` of `total`."""
 
     def keep(self, values: np.ndarray) -> np.ndarray:
         """An array over voxels, moved to the processor's own memory if it fits there."""

@@ -82,7 +82,12 @@ class MatrixDose:
     lattices: tuple[Lattice, ...]
     nodes: tuple[np.ndarray, ...]
 
-    @property
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """All the nodes in one array, if they lie in the CPU's memory."""
+        return np.concatenate([nodes.ravel() for nodes in self.nodes])
+
+    @cached_property
     def scales(self) -> np.ndarray:
         """The frames inverted: (factor, offset, count) for the first lattice's x and y, the last's, and w."""
         first, last = (

@@ -1,7 +1,8 @@
 """The sum of many exposures, on a grid and at points."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,9 @@ from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import report_progress
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Device, Settings
-from tps_cli.core.threads import thread_count, thread_map
+from tps_cli.core.threads import OrderedWork, parts_of, thread_count, thread_map
 from tps_cli.engines.backend import backend_of
 from tps_cli.engines.beam_dose import Exposure, device_dose
-from tps_cli.engines.matrix import MatrixDose
 from tps_cli.physics.model import BeamModel
 
 NO_POINTS = np.zeros((0, 3))
@@ -37,27 +37,23 @@ def sum_dose(
         settings = replace(settings, most_strands=1)
     backend = backend_of(settings.device)
     total, body = backend.keep(np.zeros(grid.shape, np.float32)), backend.keep(patient.body_on(grid))
-    at_points, done = np.zeros(len(points_cm)), 0
-    report_progress(description, done, len(exposures))
-    for doses in _batches(patient, exposures, model, settings):
-        backend.add_to_grid(doses, grid, body, total)
-        if len(points_cm):
-            at_points = sum((backend.sample_points(dose, points_cm) for dose in doses), at_points)
-        done += len(doses)
-        doses.clear()  # before the next are computed
+    # A GPU takes one exposure at a time, while the threads make the next. On the CPU they take one each.
+    on_gpu = settings.device == Device.CUDA
+    slabs = OrderedWork(parts_of(grid.shape[0], 1 if on_gpu else min(thread_count(), len(exposures))))
+
+    def add(number: int, exposure: Exposure) -> np.ndarray:
+        dose = device_dose(patient, exposure, model, settings)
+        slabs.offer(number, partial(backend.add_to_grid, dose, grid, body, total))
+        return backend.sample_points(dose, points_cm) if len(points_cm) else np.zeros(0)
+
+    numbers, at_points = range(len(exposures)), np.zeros(len(points_cm))
+    if on_gpu:
+        added: Iterable[np.ndarray] = map(add, numbers, thread_map(lambda make: make(), exposures))
+    else:
+        added = thread_map(lambda number: add(number, exposures[number]()), numbers)
+    report_progress(description, 0, len(exposures))
+    for done, values in enumerate(added, 1):
+        at_points += values
         report_progress(description, done, len(exposures))
+    slabs.catch_up()
     return Volume(grid, backend.to_host(total)), at_points * patient.holds(points_cm)
-
-
-def _batches(
-    patient: Patient, exposures: Sequence[Callable[[], Exposure]], model: BeamModel, settings: Settings
-) -> Iterator[list[MatrixDose]]:
-    """The CPU's threads take an exposure each. A GPU takes one at a time, while they make the next."""
-    if settings.device == Device.CUDA:
-        for exposure in thread_map(lambda make: make(), exposures):
-            yield [device_dose(patient, exposure, model, settings)]
-        return
-    batch = 1 if thread_count() == 1 else max(8, 2 * thread_count())
-    for first in range(0, len(exposures), batch):
-        makers = exposures[first : first + batch]
-        yield list(thread_map(lambda make: device_dose(patient, make(), model, settings), makers))

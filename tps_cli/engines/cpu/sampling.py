@@ -1,7 +1,5 @@
 """From a beam's matrices to points and grids, by eight-corner interpolation."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy import float32, uint32, uint64
 
@@ -17,22 +15,17 @@ _NOWHERE = uint32(2**32 - 1)
 def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
     values = np.zeros(len(points_cm), float32)
     x_cm, y_cm, w_cm = np.ascontiguousarray(dose.geometry.to_beam(points_cm).T, float32)
-    _add_row(x_cm, y_cm, w_cm, *_packed(dose), np.empty((2, values.size), uint32), values)
+    _add_row(x_cm, y_cm, w_cm, dose.flat, dose.scales, np.empty((2, values.size), uint32), values)
     return values
 
 
-def add_to_grid(doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total: np.ndarray) -> None:
-    beams = [(dose.voxel_frame(grid), *_packed(dose)) for dose in doses]
+def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice) -> None:
+    beam = dose.voxel_frame(grid), dose.flat, dose.scales
 
     def add_slices(first: int, stop: int) -> None:
-        for beam in beams:
-            _add_slices(first, stop, *beam, body, total)
+        _add_slices(slices.start + first, slices.start + stop, *beam, body, total)
 
-    for_ranges(add_slices, grid.shape[0], parts_per_thread=2)
-
-
-def _packed(dose: MatrixDose) -> tuple[np.ndarray, np.ndarray]:
-    return np.concatenate([nodes.ravel() for nodes in dose.nodes]), dose.scales
+    for_ranges(add_slices, slices.stop - slices.start, parts_per_thread=2)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """From a beam's matrices to points and grids, with a thread for each point or voxel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,20 +35,15 @@ def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
     return values
 
 
-def add_to_grid(doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total: np.ndarray) -> None:
-    slabs = [slice(0, grid.shape[0])]
+def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice) -> None:
+    count, frame = slices.stop - slices.start, dose.voxel_frame(grid)
+    pieces = [slice(0, count)]
     if memory.on_host(total) or memory.on_host(body):
-        slabs = memory.pieces(
-            grid.shape[0], _VOXEL_BYTES * total.size / grid.shape[0], memory.piece_bytes() / 2
-        )
-    for dose in doses:
-        for layer in _layers(dose):
-            for slab in slabs:
-                with memory.written(total, slab) as piece:
-                    frame = dose.voxel_frame(grid)
-                    launch(
-                        _add_to_voxels, piece.size, frame, slab.start, memory.part(body, slab), *layer, piece
-                    )
+        pieces = memory.pieces(count, _VOXEL_BYTES * total.size / grid.shape[0], memory.piece_bytes() / 2)
+    for layer in _layers(dose):
+        for slab in (slice(slices.start + piece.start, slices.start + piece.stop) for piece in pieces):
+            with memory.written(total, slab) as part:
+                launch(_add_to_voxels, part.size, frame, slab.start, memory.part(body, slab), *layer, part)
 
 
 def _layers(dose: MatrixDose) -> Iterator[tuple[Any, ...]]:
