@@ -78,14 +78,14 @@ def tap_counts(tap: float32) -> bool:
 
 @inline
 def steepest_rise(dose: np.ndarray, inside: np.ndarray, k: int, j: int, i: int) -> float32:
-    """From a node to its neighbours in the plane, within the body."""
+    """From a node to its neighbours in the plane that lie in the body. It may itself lie beyond the skin."""
     along = max(
         dose[k, j - 1, i] * float32(inside[k, j - 1, i]), dose[k, j + 1, i] * float32(inside[k, j + 1, i])
     )
     across = max(
         dose[k, j, i - 1] * float32(inside[k, j, i - 1]), dose[k, j, i + 1] * float32(inside[k, j, i + 1])
     )
-    return (max(along, across) - dose[k, j, i]) * float32(inside[k, j, i])
+    return max(along, across) - dose[k, j, i]
 
 
 @inline
