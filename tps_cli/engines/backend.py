@@ -4,7 +4,6 @@ Arrays over nodes are float32 [plane, y, x]. The GPU's `trace` leaves them in it
 fit, and every other result lies where its input lies: NumPy arrays give NumPy arrays on either processor.
 """
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +15,7 @@ from tps_cli.core.settings import Device
 from tps_cli.engines import cpu
 from tps_cli.engines.cone_lines import Sweep
 from tps_cli.engines.devices import resolve_device
+from tps_cli.engines.finishing import Finishing
 from tps_cli.engines.matrix import Lattice, Matrix, MatrixDose
 from tps_cli.engines.radial_steps import StepPlan
 
@@ -65,16 +65,8 @@ class Backend(Protocol):
     def steepest_steps(self, dose: np.ndarray, matrix: Matrix) -> np.ndarray:
         """[y, x]: the steepest rise from each ray to a neighbour within the body, over the maximum dose."""
 
-    def finish(
-        self,
-        dose: np.ndarray,
-        matrix: Matrix,
-        scale: np.ndarray,
-        off_axis: np.ndarray,
-        contamination_maps: np.ndarray,
-        contamination_gy: np.ndarray,
-    ) -> None:
-        """Add the contamination, then apply each plane's `scale` and each ray's `off_axis` [y, x, depth].
+    def finish(self, dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
+        """Add the contamination of `maps` [term, y, x], and turn the sum into Gy.
 
         Nodes outside the body get a minus sign, which is how interpolation knows them.
         """
@@ -82,9 +74,9 @@ class Backend(Protocol):
     def sample_points(self, dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray: ...
 
     def add_to_grid(
-        self, doses: Sequence[MatrixDose], grid: Grid, body: np.ndarray, total: np.ndarray
+        self, dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice
     ) -> None:
-        """Add the doses, in order, to the voxels of `total` that lie in `body`."""
+        """Add the dose to the voxels that lie in `body`, in some `slices` of `total`."""
 
     def keep(self, values: np.ndarray) -> np.ndarray:
         """An array over voxels, moved to the processor's own memory if it fits there."""

@@ -5,6 +5,7 @@ Arrays are [plane, y, x] in the beam frame, source side first.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -38,7 +39,7 @@ class Lattice:
     def shape(self) -> tuple[int, int, int]:
         return self.planes, *self.rays.shape
 
-    @property
+    @cached_property
     def distances_cm(self) -> np.ndarray:
         return self.first_cm + self.step_cm * np.arange(self.planes)
 
@@ -81,7 +82,12 @@ class MatrixDose:
     lattices: tuple[Lattice, ...]
     nodes: tuple[np.ndarray, ...]
 
-    @property
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """All the nodes in one array, if they lie in the CPU's memory."""
+        return np.concatenate([nodes.ravel() for nodes in self.nodes])
+
+    @cached_property
     def scales(self) -> np.ndarray:
         """The frames inverted: (factor, offset, count) for the first lattice's x and y, the last's, and w."""
         first, last = (
