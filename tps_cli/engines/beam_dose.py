@@ -41,6 +41,9 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
     dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
     parts = [(outer, outer_fluence, dose)]
     if layout.has_window:
+        backend.add_maps(
+            dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
+        )
         lattice = layout.window(backend.steepest_steps(dose, outer))
         window, window_fluence = backend.trace(patient, geometry, lattice), fluence.on(lattice.rays)
         fine = algorithm.near_dose(window, window_fluence.values, model, settings, rough=False)
@@ -48,9 +51,6 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
             fine, far, interpolation_weights(layout.outer.rays, lattice.rays, algorithm.FAR_BLUR)
         )
         parts.insert(0, (window, window_fluence, fine))
-        backend.add_maps(
-            dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
-        )
     else:
         backend.add_maps(dose, far)
 

@@ -1,10 +1,11 @@
-"""Pencil beam's convolution: each Gaussian term along y and then along x, plane by plane."""
+"""Pencil beam's convolution: each Gaussian term along x and then along y, plane by plane."""
 
 import numpy as np
 from numpy import float32, uint64
 
 from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import for_ranges
+from tps_cli.engines.cpu import lanes
 from tps_cli.engines.formulas import ROWS_PER_CM, locate, mix, tap_counts
 from tps_cli.engines.matrix import Matrix
 
@@ -19,33 +20,22 @@ def convolve(
 
 
 @inline
-def _blur_rows(
-    source: np.ndarray, target: np.ndarray, width: int, taps: np.ndarray, open_sides: bool
-) -> None:
-    """Convolve a flat array of rows, each `width` long, across its rows."""
-    rows, reach = source.size // width, 1
-    while reach < min(taps.size, rows) and tap_counts(taps[reach]):
+def _reach(taps: np.ndarray, count: int) -> int:
+    """How many taps count, the central one included, along an axis of `count` nodes."""
+    reach = 1
+    while reach < min(taps.size, count) and tap_counts(taps[reach]):
         reach += 1
-    for n in range(source.size):
-        target[n] = taps[0] * source[n]
+    return reach
+
+
+@inline
+def _blurred(values: np.ndarray, first: int, stride: int, taps: np.ndarray, reach: int) -> float32:
+    """Lanes of a flat array from `first` on, convolved with the values that lie whole strides away."""
+    total = taps[0] * lanes.load(values, first)
     for distance in range(1, reach):
-        tap, shift = taps[distance], uint64(distance * width)
-        for n in range(uint64(source.size) - shift):
-            target[n] += tap * source[n + shift]
-        for n in range(uint64(source.size) - shift):
-            target[n + shift] += tap * source[n]
-    if open_sides:
-        beyond = float32(0)
-        for distance in range(reach - 1, 0, -1):
-            beyond += taps[distance]
-            top, bottom, last = (
-                uint64((distance - 1) * width),
-                uint64((rows - distance) * width),
-                (rows - 1) * width,
-            )
-            for n in range(uint64(width)):
-                target[top + n] += beyond * source[n]
-                target[bottom + n] += beyond * source[uint64(last) + n]
+        both = lanes.load(values, first - distance * stride) + lanes.load(values, first + distance * stride)
+        total = total + taps[distance] * both
+    return total
 
 
 @kernel
@@ -59,28 +49,40 @@ def _convolve_planes(
     open_sides: bool,
     dose: np.ndarray,
 ) -> None:
-    _, rows, columns = dose.shape
-    size = rows * columns
-    source, target, total, shares = np.empty((4, size), float32)
-    table_rows, fluence = np.empty(size, np.uint32), fluence.reshape(size)
+    """Each pass reads a map with a margin on its two sides, which is empty unless they are open."""
+    (_, rows, columns), margin = dose.shape, taps.shape[2]
+    width = (columns + lanes.WIDTH - 1) // lanes.WIDTH * lanes.WIDTH
+    source = np.zeros((rows, width + 2 * margin), float32)
+    halfway = np.zeros((rows + 2 * margin, width), float32)
+    total, shares = np.empty((rows, width), float32), np.empty((rows, columns), float32)
+    table_rows = np.empty((rows, columns), np.uint32)
     for k in range(first, stop):
-        depths_cm = depth_cm[k].reshape(size)
-        for n in range(size):
-            table_rows[n], shares[n] = locate(depths_cm[n] * ROWS_PER_CM, pencil_gy.shape[1])
-        total[:] = 0
-        for term in range(pencil_gy.shape[0]):
-            for n in range(size):  # weighted before the convolution: each ray keeps its own depth
-                row = uint64(table_rows[n])
-                source[n] = fluence[n] * mix(
-                    pencil_gy[term, row], pencil_gy[term, row + uint64(1)], shares[n]
-                )
-            _blur_rows(source, target, columns, taps[k, term], open_sides)
-            for j in range(rows):
-                for i in range(columns):
-                    source[uint64(i * rows + j)] = target[uint64(j * columns + i)]
-            _blur_rows(source, target, rows, taps[k, term], open_sides)
-            for n in range(total.size):
-                total[n] += target[n]
         for j in range(rows):
             for i in range(columns):
-                dose[k, j, i] = total[uint64(i * rows + j)]
+                table_rows[j, i], shares[j, i] = locate(depth_cm[k, j, i] * ROWS_PER_CM, pencil_gy.shape[1])
+        total[:] = 0
+        for term in range(pencil_gy.shape[0]):
+            own = taps[k, term]
+            across, along = _reach(own, columns), _reach(own, rows)
+            for j in range(rows):
+                for i in range(columns):  # weighted before the convolution: each ray keeps its own depth
+                    row = uint64(table_rows[j, i])
+                    weight = mix(pencil_gy[term, row], pencil_gy[term, row + uint64(1)], shares[j, i])
+                    source[j, uint64(margin + i)] = fluence[j, i] * weight
+                for beyond in range(1, across if open_sides else 0):
+                    source[j, margin - beyond] = source[j, margin]
+                    source[j, margin + columns - 1 + beyond] = source[j, margin + columns - 1]
+            for j in range(rows):
+                for i in range(0, width, lanes.WIDTH):
+                    blurred = _blurred(source, j * source.shape[1] + margin + i, 1, own, across)
+                    lanes.store(halfway, (margin + j) * width + i, blurred)
+            for beyond in range(1, along if open_sides else 0):
+                for i in range(width):
+                    halfway[margin - beyond, i] = halfway[margin, i]
+                    halfway[margin + rows - 1 + beyond, i] = halfway[margin + rows - 1, i]
+            for n in range(0, total.size, lanes.WIDTH):
+                blurred = _blurred(halfway, margin * width + n, width, own, along)
+                lanes.store(total, n, lanes.load(total, n) + blurred)
+        for j in range(rows):
+            for i in range(columns):
+                dose[k, j, i] = total[j, i]
