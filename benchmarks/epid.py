@@ -29,8 +29,9 @@ from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.check_plan import check_plan
 from tps_cli.workflows.choices import BeamChoice, Calculation, load_model
 from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.epid.deliveries import Aim, PortalImages
+from tps_cli.workflows.epid.aim import Aim
 from tps_cli.workflows.epid.kernel import fit_epid_kernel
+from tps_cli.workflows.epid.portal_images import PortalImages
 from tps_cli.workflows.fields import Phantom
 from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters
 

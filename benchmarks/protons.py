@@ -30,7 +30,7 @@ from tps_cli.proton.mixture import tied_model, untied
 from tps_cli.proton.samples import SpotDose
 from tps_cli.proton.spots import fit_volume
 from tps_cli.proton.strips import broadened_shares, reconstruct_image, reconstruct_volume
-from tps_cli.workflows.protons.inputs import EXAMPLES
+from tps_cli.workflows.protons.files import EXAMPLES
 
 PUBLISHED_STRIP_ERRORS = {0.1: 1.92, 0.2: 3.37, 0.3: 4.41}  # per cent, by the level of noise
 LARGE_BATCH = 11_057

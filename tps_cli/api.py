@@ -23,9 +23,9 @@ from tps_cli.workflows.choices import Calculation as Calculation
 from tps_cli.workflows.compare_dose import compare_dose as compare_dose
 from tps_cli.workflows.compare_poly_ca import compare_poly_ca as compare_poly_ca
 from tps_cli.workflows.compute_dose import compute_dose as compute_dose
-from tps_cli.workflows.epid.deliveries import PortalImages as PortalImages
 from tps_cli.workflows.epid.field_image import generate_field_dose_image as generate_field_dose_image
 from tps_cli.workflows.epid.kernel import fit_epid_kernel as fit_epid_kernel
+from tps_cli.workflows.epid.portal_images import PortalImages as PortalImages
 from tps_cli.workflows.fields import Field as Field
 from tps_cli.workflows.fields import Phantom as Phantom
 from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters as generate_beam_parameters

@@ -7,8 +7,8 @@ from benchmarks.epid import MODULATED, OPEN, half_widths_cm, peaks_cm
 from tps_cli.epid.conversion import to_fluence
 from tps_cli.formats.dicom.rtimage import read_image
 from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.epid.deliveries import PortalImages
 from tps_cli.workflows.epid.kernel import fit_epid_kernel
+from tps_cli.workflows.epid.portal_images import PortalImages
 from tps_cli.workflows.fields import Phantom
 
 PHANTOM = Phantom((20, 20, 12), 1.0)

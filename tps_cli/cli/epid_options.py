@@ -14,7 +14,9 @@ from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 if TYPE_CHECKING:
     from tps_cli.formats.dicom.rtimage import MissingTags
-    from tps_cli.workflows.epid.deliveries import Aim, FluenceImage, PortalImages
+    from tps_cli.workflows.epid.aim import Aim
+    from tps_cli.workflows.epid.fluence_image import FluenceImage
+    from tps_cli.workflows.epid.portal_images import PortalImages
 
 T = TypeVar("T")
 DELIVERED, TAGS = "What was delivered", "Where an image lacks a tag"
@@ -131,14 +133,14 @@ class EpidSetup:
             refuse_given("needs portal images", "Give --epid DIR, or leave it out.", **unused)
 
     def fluence_image(self, path: Path, field: FieldSetup) -> "FluenceImage":
-        from tps_cli.workflows.epid.deliveries import FluenceImage
+        from tps_cli.workflows.epid.fluence_image import FluenceImage
 
         return FluenceImage(path, _aim(field), field.mu, self.tags.missing())
 
     def portal_images(
         self, beams: list[int] | None, field: FieldSetup | None = None, **unused: object
     ) -> "PortalImages":
-        from tps_cli.workflows.epid.deliveries import PortalImages
+        from tps_cli.workflows.epid.portal_images import PortalImages
 
         unused |= {"mu": field.mu, "collimator": field.collimator} if field else {}
         refuse_given("does not go with --epid: the images say what was delivered", "Leave it out.", **unused)
@@ -162,7 +164,7 @@ class EpidSetup:
 
 def _aim(setup: FieldSetup) -> "Aim":
     from tps_cli.core.plane import Jaws
-    from tps_cli.workflows.epid.deliveries import Aim
+    from tps_cli.workflows.epid.aim import Aim
 
     parsed = setup.open_field(Jaws.centred(10, 10))  # any jaws do
     return Aim(

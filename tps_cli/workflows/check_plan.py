@@ -23,7 +23,8 @@ from tps_cli.reports.plan_text import plan_rows
 from tps_cli.workflows.case import CaseChoice, planned_dose
 from tps_cli.workflows.choices import BeamChoice, Calculation
 from tps_cli.workflows.compare_dose import choose_rois, parse_metrics, write_dvhs
-from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
+from tps_cli.workflows.epid.irradiation import image_files, imaged_beams
+from tps_cli.workflows.epid.portal_images import kernel_algorithm
 from tps_cli.workflows.plans import records as records
 from tps_cli.workflows.plans.deliveries import Delivery, Planned
 from tps_cli.workflows.plans.dose import (

@@ -22,7 +22,8 @@ from tps_cli.formats.tables import write_table
 from tps_cli.reports.epid_text import ImagedBeam, failure_line
 from tps_cli.workflows.case import CaseChoice
 from tps_cli.workflows.choices import BeamChoice, Calculation
-from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
+from tps_cli.workflows.epid.irradiation import image_files, imaged_beams
+from tps_cli.workflows.epid.portal_images import kernel_algorithm
 from tps_cli.workflows.fields import MAX_MU, Field, Phantom
 from tps_cli.workflows.plans.deliveries import Delivery, Irradiation, OpenField, Planned
 from tps_cli.workflows.plans.dose import (

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 from rich.console import RenderableType
 from typer import Argument, Option
 
+from tps_cli.cli import proton_options as protons
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table, verdict
 
@@ -20,7 +21,7 @@ def fit_bragg(
             show_default=False,
         ),
     ] = None,
-    peaks: Annotated[str, Option(metavar="N|auto", help="Bortfeld peaks per curve, 1 to 20.")] = "1",
+    peaks: protons.PeaksOption = None,
     expected: Annotated[
         Path | None,
         Option(
@@ -38,16 +39,11 @@ def fit_bragg(
         Option(
             metavar="MM",
             help="The depth step of an array with a curve in each row.",
-            show_default="none; such an array needs it",
+            show_default=protons.NEEDED_BY_ARRAYS,
         ),
     ] = None,
-    first_depth_mm: Annotated[
-        float | None, Option(metavar="MM", help="The depth of its first sample.", show_default="half a step")
-    ] = None,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FILE.csv", help="Write a row of results per curve.", show_default="not written"),
-    ] = None,
+    first_depth_mm: protons.FirstDepthOption = None,
+    out: protons.OutOption = None,
     fitted: Annotated[
         Path | None,
         Option(
@@ -56,14 +52,7 @@ def fit_bragg(
             show_default="not written",
         ),
     ] = None,
-    plot: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="Plot the curves, or the nine worst: .png, .pdf or .svg.",
-            show_default="not written",
-        ),
-    ] = None,
+    plot: protons.PlotOption = None,
     example: Annotated[bool, Option("--example", help="Fit packaged curves, made from the model.")] = False,
     threads: ThreadsOption = None,
     as_json: JsonOption = False,
@@ -74,13 +63,14 @@ def fit_bragg(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.workflows.protons import bragg as proton_bragg
-        from tps_cli.workflows.protons.inputs import file_or_example, parse_peaks
 
         if example or not files:
-            files = [file_or_example(files[0] if files else None, "depth_doses.csv" if example else None)]
+            files = [
+                protons.file_or_example(files[0] if files else None, "depth_doses.csv" if example else None)
+            ]
         result = proton_bragg.fit_bragg(
             files,
-            peaks=parse_peaks(peaks),
+            peaks=1 if peaks is None else protons.parse_peaks(peaks),
             spacing_mm=spacing_mm,
             first_depth_mm=first_depth_mm,
             expected=expected,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from rich.console import RenderableType
 from typer import Argument, Option
 
+from tps_cli.cli import proton_options as protons
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table
 
@@ -51,24 +52,17 @@ def fit_spot(
     ] = None,
     shared_centre: Annotated[bool, Option("--shared-centre", help="Give all Gaussians one centre.")] = False,
     background: Annotated[bool, Option("--background", help="Fit a constant too; not in a volume.")] = False,
-    peaks: Annotated[
-        str | None,
-        Option(metavar="N|auto", help="Bortfeld peaks in a volume's depth dose.", show_default="1"),
-    ] = None,
+    peaks: protons.PeaksOption = None,
     spacing_mm: Annotated[
         str | None,
         Option(
             metavar="MM",
             help="The steps of a bare array: one for all axes, or x, y and depth as 1x1x2.",
-            show_default="none; such an array needs it",
+            show_default=protons.NEEDED_BY_ARRAYS,
         ),
     ] = None,
-    first_depth_mm: Annotated[
-        float | None, Option(metavar="MM", help="The depth of its first slice.", show_default="half a step")
-    ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Write the parameters.", show_default="not written")
-    ] = None,
+    first_depth_mm: protons.FirstDepthOption = None,
+    out: protons.OutOption = None,
     fitted: Annotated[
         Path | None,
         Option(
@@ -77,14 +71,7 @@ def fit_spot(
             show_default="not written",
         ),
     ] = None,
-    plot: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="Plot data, fit and residual: .png, .pdf or .svg.",
-            show_default="not written",
-        ),
-    ] = None,
+    plot: protons.PlotOption = None,
     example: Annotated[
         Example | None,
         Option(
@@ -100,16 +87,15 @@ def fit_spot(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.workflows.protons import spot as proton_spot
-        from tps_cli.workflows.protons.inputs import file_or_example, parse_numbers, parse_peaks
 
         result = proton_spot.fit_spot(
-            file_or_example(file, _EXAMPLES[example] if example else None),
+            protons.file_or_example(file, _EXAMPLES[example] if example else None),
             model=model.value if model else None,
             components=components,
             shared_centre=shared_centre,
             background=background,
-            peaks=None if peaks is None else parse_peaks(peaks),
-            spacing_mm=parse_numbers("--spacing-mm", spacing_mm, "1.5 or 1x1x2", (1, 2, 3)),
+            peaks=None if peaks is None else protons.parse_peaks(peaks),
+            spacing_mm=protons.parse_numbers("--spacing-mm", spacing_mm, "1.5 or 1x1x2", (1, 2, 3)),
             first_depth_mm=first_depth_mm,
             out=out,
             fitted=fitted,

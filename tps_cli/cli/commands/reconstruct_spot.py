@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from tps_cli.cli import proton_options as protons
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table
 from tps_cli.core.errors import InputError
@@ -51,21 +52,16 @@ def reconstruct_spot(
     centre_mm: Annotated[
         str | None, Option(metavar="X,Y", help="The same, in mm.", show_default="fitted")
     ] = None,
-    peaks: Annotated[
-        str | None,
-        Option(metavar="N|auto", help="Bortfeld peaks in the layers' depth dose.", show_default="1"),
-    ] = None,
+    peaks: protons.PeaksOption = None,
     spacing_mm: Annotated[
         float | None,
         Option(
             metavar="MM",
             help="The strips' pitch, for an array of two planes.",
-            show_default="none; such an array needs it",
+            show_default=protons.NEEDED_BY_ARRAYS,
         ),
     ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Write the parameters.", show_default="not written")
-    ] = None,
+    out: protons.OutOption = None,
     dose: Annotated[
         Path | None,
         Option(
@@ -74,14 +70,7 @@ def reconstruct_spot(
             show_default="not written",
         ),
     ] = None,
-    plot: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="Plot the dose, data, fit and residual: .png, .pdf or .svg.",
-            show_default="not written",
-        ),
-    ] = None,
+    plot: protons.PlotOption = None,
     example: Annotated[
         Example | None,
         Option(
@@ -98,21 +87,21 @@ def reconstruct_spot(
     with command(as_json, threads) as outcome:
         from tps_cli.reports.proton_records import lateral_summary
         from tps_cli.workflows.protons import strips as proton_strips
-        from tps_cli.workflows.protons.inputs import EXAMPLES, file_or_example, parse_numbers, parse_peaks
+        from tps_cli.workflows.protons.files import EXAMPLES
 
         if centre is not None and centre_mm is not None:
             raise InputError("the centre is given twice", "Keep --centre or --centre-mm.")
         option, text, per_cm = (
             ("--centre", centre, 1) if centre_mm is None else ("--centre-mm", centre_mm, 10)
         )
-        place = parse_numbers(option, text, "X,Y", [2])
+        place = protons.parse_numbers(option, text, "X,Y", [2])
         result = proton_strips.reconstruct_spot(
-            file_or_example(file, _EXAMPLES[example] if example else None),
+            protons.file_or_example(file, _EXAMPLES[example] if example else None),
             wiring=wiring or (EXAMPLES / "wiring.toml" if example == Example.LAYERS else None),
             components=components,
             elliptical=None if model == Shape.AUTO else model == Shape.ELLIPTICAL,
             centre_cm=(place[0] / per_cm, place[1] / per_cm) if place else None,
-            peaks=None if peaks is None else parse_peaks(peaks),
+            peaks=None if peaks is None else protons.parse_peaks(peaks),
             spacing_mm=spacing_mm,
             out=out,
             dose=dose,

@@ -1,9 +1,8 @@
-"""Fit a panel's kernel to images of open fields, and say what a kernel or an image holds."""
+"""Fit a panel's kernel to images of open fields."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from tps_cli.core.arguments import AnyPath, AnyPaths, as_path, as_paths
@@ -18,14 +17,11 @@ from tps_cli.epid.image import Acquisition, PortalImage
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.epid.matching import named
 from tps_cli.epid.open_fields import MIN_FIELD_CM, OpenImage
-from tps_cli.formats.dicom.dataset import modality_of, open_header
 from tps_cli.formats.dicom.rtimage import MissingTags, find_images, read_image
-from tps_cli.formats.epid_kernel import is_kernel, kernel_record, read_kernel, write_kernel
+from tps_cli.formats.epid_kernel import write_kernel
 from tps_cli.formats.files import check_outputs, check_report_name
-from tps_cli.reports import epid_text as text
 from tps_cli.workflows.choices import BeamChoice, Calculation, beam_files, load_model
 from tps_cli.workflows.fields import MAX_MU
-from tps_cli.workflows.inspection.result import Inspection, TitledListing
 
 T = TypeVar("T")
 MAX_FIT_IMAGES = 50
@@ -139,18 +135,3 @@ def _flood_sid_cm(images: Sequence[PortalImage], given_cm: float | None) -> floa
             "the images were taken at several distances", "Give the flood field's with --flood-sid."
         )
     return distances_cm[0]
-
-
-def inspect_epid(path: Path) -> Inspection | None:
-    header = open_header(path) if path.is_file() else None
-    if header and modality_of(header) == "RTIMAGE":
-        facts = {name: value for name, value in asdict(find_images([path])[0]).items() if name != "path"}
-        rows = [(name, "not stated" if value in (None, "") else value) for name, value in facts.items()]
-        return Inspection("image", facts, [TitledListing("What the image says of its beam", ("", ""), rows)])
-    if not is_kernel(path):
-        return None
-    kernel = read_kernel(path)
-    for caveat in kernel.caveats:
-        warn(caveat)
-    listings = [TitledListing(title, *listing) for title, listing in text.kernel_listings(kernel).items()]
-    return Inspection("epid_kernel", kernel_record(kernel), listings)

@@ -7,10 +7,10 @@ from pathlib import Path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.formats.scans import FORMAT_NAMES
-from tps_cli.workflows.epid.kernel import inspect_epid
 from tps_cli.workflows.inspection.beam import inspect_beam, inspect_beams
 from tps_cli.workflows.inspection.beamlets import inspect_beamlets
 from tps_cli.workflows.inspection.dicom import inspect_dicom
+from tps_cli.workflows.inspection.epid import inspect_epid
 from tps_cli.workflows.inspection.model import inspect_model
 from tps_cli.workflows.inspection.result import Inspection
 from tps_cli.workflows.inspection.scans import inspect_output_factors, inspect_scans

@@ -15,7 +15,8 @@ from tps_cli.proton.bragg import BraggFits, PeakCount, RangeCheck, check_ranges,
 from tps_cli.proton.bragg_search import FAINTEST
 from tps_cli.proton.status import Status
 from tps_cli.reports.proton_records import Record, bragg_records, write_fitted_curves, write_records
-from tps_cli.workflows.protons.inputs import check_files, title_of, warn_of_curves, warn_of_statuses
+from tps_cli.workflows.protons.batch_warnings import warn_of_curves, warn_of_statuses
+from tps_cli.workflows.protons.files import check_files, title_of
 
 DEFAULT_TOLERANCE_MM = 1.0
 

@@ -22,13 +22,8 @@ from tps_cli.reports.proton_records import (
     write_lateral_records,
     write_records,
 )
-from tps_cli.workflows.protons.inputs import (
-    about_file,
-    check_files,
-    title_of,
-    warn_of_curves,
-    warn_of_statuses,
-)
+from tps_cli.workflows.protons.batch_warnings import warn_of_curves, warn_of_statuses
+from tps_cli.workflows.protons.files import about_file, check_files, title_of
 
 # The models that suit each kind of data, the default first.
 _MODELS = {
