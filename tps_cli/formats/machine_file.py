@@ -1,14 +1,12 @@
 """machine.toml: a machine's SAD, and the parameters of its leaves and blocks."""
 
-import tomllib
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.machine import LEAF_MODELS, LeafSettings, Machine
-from tps_cli.formats.files import read_text
+from tps_cli.formats.toml_files import check_keys, checked_number, read_toml
 
 VERSION = 1
 _LEAF_RANGES = {"transmission": (0, 0.1), "leaf_end_offset_cm": (-0.3, 0.3), "tongue_and_groove_cm": (0, 0.1)}
@@ -18,30 +16,23 @@ _BLOCK_RANGES = {"transmission": (0, 0.5), "tray_factor": (0.5, 1)}
 
 def read_machine(path: Path) -> Machine:
     """The file's values, with the defaults where it or they are absent."""
-    if not path.exists():
-        return Machine()
-    try:
-        return _machine(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"this is no TOML ({error})", "Correct that line.", file=path) from None
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, file=path) from None
+    return read_toml(path, _machine) if path.exists() else Machine()
 
 
 def _machine(values: dict[str, Any]) -> Machine:
     if values.get("version", VERSION) != VERSION:
         raise InputError(f"its version is {values['version']!r}", f"This program reads version {VERSION}.")
-    _check_keys(values, "", ("version", "sad_cm", "leaves", "blocks"))
+    check_keys(values, ("version", "sad_cm", "leaves", "blocks"))
     leaves, blocks = _table(values, "leaves"), _table(values, "blocks")
-    _check_keys(blocks, "blocks.", _BLOCK_RANGES)
+    check_keys(blocks, _BLOCK_RANGES, "blocks.")
     by_energy = {}
     for name in [name for name, value in leaves.items() if isinstance(value, dict)]:
         energy, table = Energy.parse(name), leaves.pop(name)
         if energy in by_energy:
             raise InputError(f"[leaves] has two tables for {energy}", "Keep one.")
-        _check_keys(table, f"leaves.{name}.", _LEAF_RANGES)
+        check_keys(table, _LEAF_RANGES, f"leaves.{name}.")
         by_energy[energy] = _leaf_settings(table, f"leaves.{name}.")
-    _check_keys(leaves, "leaves.", ("model", *_LEAF_RANGES, *_LEAF_SWITCHES))
+    check_keys(leaves, ("model", *_LEAF_RANGES, *_LEAF_SWITCHES), "leaves.")
     model = leaves.get("model")
     key = None if model is None else "".join(str(model).lower().split())
     if key is not None and key not in LEAF_MODELS:
@@ -71,16 +62,5 @@ def _table(values: dict[str, Any], name: str) -> dict[str, Any]:
     return dict(values.get(name, {}))
 
 
-def _check_keys(table: dict[str, Any], prefix: str, known: Collection[str]) -> None:
-    for name in table:
-        if name not in known:
-            raise InputError(f"the key {prefix}{name} is unknown", f"The keys there are {', '.join(known)}.")
-
-
 def _number(table: dict[str, Any], prefix: str, name: str, low: float, high: float) -> float | None:
-    value = table.get(name)
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        raise InputError(f"{prefix}{name} is {value!r}", f"Write a number from {low:g} to {high:g}.")
-    return float(value)
+    return checked_number(prefix + name, table[name], low, high) if name in table else None

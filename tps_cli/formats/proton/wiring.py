@@ -1,15 +1,13 @@
 """The TOML file that describes a multi-layer strip chamber."""
 
-import tomllib
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tps_cli.core.errors import InputError
-from tps_cli.formats.files import read_text
 from tps_cli.formats.proton.arrays import MAX_VALUES, even_axis
+from tps_cli.formats.toml_files import check_keys, checked_number, read_toml
 from tps_cli.proton.chamber import Axis, Chamber, Layer
 
 VERSION = 1
@@ -29,21 +27,15 @@ _LAYER_KEYS = ("count", "axes", "strip_pixels", "channels", "offset_pixels")
 
 
 def read_wiring(path: Path) -> Chamber:
-    text = read_text(path)
-    try:
-        return _chamber(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"this is no TOML ({error})", "Correct that line.", file=path) from None
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, file=path) from None
+    return read_toml(path, _chamber)
 
 
 def _chamber(values: dict[str, Any]) -> Chamber:
     if (version := values.get("version")) != VERSION:
         found = "missing" if version is None else repr(version)
         raise InputError(f"its version is {found}", f"This program reads version = {VERSION}.")
-    _check_keys(values, _KEYS)
-    pixel_mm = _number("pixel_mm", values.get("pixel_mm"), 0.01, 100)
+    check_keys(values, _KEYS)
+    pixel_mm = checked_number("pixel_mm", values.get("pixel_mm"), 0.01, 100)
     pixels = {
         axis: _whole(key, values.get(key), 4, MAX_PIXELS_ACROSS)
         for axis, key in (("x", "columns"), ("y", "rows"))
@@ -68,7 +60,7 @@ def _chamber(values: dict[str, Any]) -> Chamber:
 
 def _wirings(group: dict[str, Any], pixels: dict[str, int]) -> list[tuple[Axis, np.ndarray]]:
     """The axis and each pixel's channel, for a run of layers that take the group's axes in turn."""
-    _check_keys(group, _LAYER_KEYS)
+    check_keys(group, _LAYER_KEYS)
     axes = group.get("axes")
     if not isinstance(axes, list) or not axes or any(axis not in ("x", "y") for axis in axes):
         raise InputError(f"axes is {axes or 'missing'}", 'Write a list such as ["x", "y"].')
@@ -88,33 +80,23 @@ def _wirings(group: dict[str, Any], pixels: dict[str, int]) -> list[tuple[Axis, 
 def _depths_cm(values: dict[str, Any], count: int) -> np.ndarray:
     listed = values.get("depths_mm")
     if listed is None:
-        first = _number("first_depth_mm", values.get("first_depth_mm"), 0, 1000)
-        return even_axis(count, _number("layer_spacing_mm", values.get("layer_spacing_mm"), 0.01, 100), first)
+        first = checked_number("first_depth_mm", values.get("first_depth_mm"), 0, 1000)
+        return even_axis(
+            count, checked_number("layer_spacing_mm", values.get("layer_spacing_mm"), 0.01, 100), first
+        )
     if "first_depth_mm" in values or "layer_spacing_mm" in values:
         raise InputError(
             "the depths are given twice", "Keep depths_mm, or first_depth_mm and layer_spacing_mm."
         )
     if isinstance(listed, list) and len(listed) == count:
-        depths_cm = np.array([_number("depths_mm", depth, 0, 1000) for depth in listed]) / 10
+        depths_cm = np.array([checked_number("depths_mm", depth, 0, 1000) for depth in listed]) / 10
         if (np.diff(depths_cm) > 0).all():
             return depths_cm
     raise InputError("depths_mm does not match the layers", f"List {count} ascending depths.")
 
 
-def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
-    if unknown := [key for key in table if key not in known]:
-        raise InputError(f"the key {unknown[0]} is unknown", f"The keys there are {', '.join(known)}.")
-
-
-def _number(name: str, value: object, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        found = "missing" if value is None else repr(value)
-        raise InputError(f"{name} is {found}", f"Write a number from {low:g} to {high:g}.")
-    return value
-
-
 def _whole(name: str, value: object, low: int, high: int) -> int:
-    number = _number(name, value, low, high)
+    number = checked_number(name, value, low, high)
     if number != int(number):
         raise InputError(f"{name} is {number}", "Write a whole number.")
     return int(number)
