@@ -1,5 +1,6 @@
 """Text however it was saved, tables, preference files and the choice of a beam."""
 
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -197,3 +198,21 @@ def test_a_beam_is_chosen_only_when_it_is_clear_which(tmp_path):
         choose_beam(tmp_path, None, Energy(10))
     with pytest.raises(InputError, match="folder's name"):
         BeamFolder.named(tmp_path, "../a", Energy(6))
+
+
+@pytest.mark.parametrize(
+    "text", ["# x_cm in air\n# y_cm,x_cm\n2,1\n", "#,X (cm),Y (cm)\n7,1,2\n", "# y_cm x_cm\n2 1\n"]
+)
+def test_headings_may_start_with_a_hash(text):
+    table = read_table(TABLE, ["x_cm", "y_cm"], text)
+    assert (table.text("x_cm"), table.text("y_cm")) == (["1"], ["2"])
+
+
+def test_reading_takes_the_memory_of_the_file_and_not_of_the_limit(saved):
+    path = saved("small")
+    tracemalloc.start()
+    try:
+        assert read_bytes(path, 10**8) == b"small"
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from tps_cli.core.errors import InputError
@@ -32,3 +33,8 @@ def test_bad_points_are_refused(tmp_path, text, phantom, message):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_points(tmp_path / "p.csv", phantom=phantom)
+
+
+def test_points_as_numpy_saves_them(tmp_path):
+    np.savetxt(tmp_path / "a.csv", [[1, 2, 3]], delimiter=",", header="x_cm,y_cm,depth_cm")
+    assert read_points(tmp_path / "a.csv").tolist() == [[1, 3, 2]]

@@ -28,8 +28,9 @@ def read_bytes(path: Path, limit: int = MAX_TEXT_BYTES) -> bytes:
     try:
         if path.is_dir():
             raise InputError("this is a folder", "Name a file.", file=path)
-        with path.open("rb") as file:
-            content = file.read(limit + 1) if path.stat().st_size <= limit else None
+        with path.open("rb") as file:  # a read sets aside all that it asks for, and a pipe has no size
+            size = path.stat().st_size
+            content = file.read(-1 if size else limit + 1) if size <= limit else None
     except FileNotFoundError:
         raise InputError("there is no such file", "Check its name.", file=path) from None
     except OSError as error:

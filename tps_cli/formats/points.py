@@ -6,7 +6,7 @@ import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.formats.files import read_text
-from tps_cli.formats.tables import column_key, read_table
+from tps_cli.formats.tables import column_key, read_table, with_heading_row
 
 PHANTOM_COLUMNS = ("x_cm", "y_cm", "depth_cm")
 PATIENT_COLUMNS = ("x_mm", "y_mm", "z_mm")
@@ -33,5 +33,6 @@ def read_points(path: Path, *, phantom: bool | None = None) -> np.ndarray:
 
 def _has_phantom_headings(text: str) -> bool:
     """Whether the file comes closer to a phantom's headings than to a patient's, which win a tie."""
-    words = column_key(" ".join(line for line in text[:20_000].split("\n") if not line.startswith("#")))
+    head = with_heading_row(text[:20_000], PHANTOM_COLUMNS + PATIENT_COLUMNS)
+    words = column_key(" ".join(line for line in head.split("\n") if not line.startswith("#")))
     return sum(name in words for name in PHANTOM_COLUMNS) > sum(name in words for name in PATIENT_COLUMNS)

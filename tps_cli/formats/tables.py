@@ -24,7 +24,7 @@ _GROUPED_WHOLE = re.compile(r"[+-]?[1-9]\d{0,2}(?:(['\xa0\u202f])\d{3})+")
 _WITH_UNIT = re.compile(r"(.*[\d.])\s*([a-zA-Z]+|°)")
 _PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf(inity)?|∞)|n/?a|null|none|#[\w/]+[!?]?", re.IGNORECASE)
-_DELIMITERS = (";", "\t", "|", ",", " ")
+DELIMITERS = (";", "\t", "|", ",", " ")
 _UNITS = {name: name for name in ("m", "cm", "mm", "deg", "rad", "kev", "mev", "mu", "gy", "cgy")}
 _UNITS |= {"°": "deg", "degree": "deg", "degrees": "deg"}
 
@@ -180,8 +180,9 @@ def read_table(path: Path, required: Sequence[str], text: str | None = None) -> 
         raise InputError(
             "the file is empty", f"It needs the heading row {header} and data.", file=path, line=1
         )
+    text = with_heading_row(text, required)
     closest: tuple[list[str], int] = (list(required), 1)
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         if delimiter not in text and len(required) > 1:
             continue
         rows = split_rows(text, delimiter, path)
@@ -210,13 +211,26 @@ def _read_samples(path: Path, text: str | None = None) -> str:
     return text
 
 
+def with_heading_row(text: str, names: Sequence[str]) -> str:
+    """The headings may stand in a comment, as numpy.savetxt writes them, or behind a first one of `#`."""
+    named = f"(?:{'|'.join(names).replace('_', '[ _(/[]+')})"
+    if re.search(rf"(?im)^(?![ \t]*#).*{named}", text):
+        return text
+    comments = [*re.finditer(rf"(?im)^# ?(?=(?:.*[,;\t])? *{named}[)\]]?(?:[,;\t ]|$))", text)]
+    return text[: comments[-1].start()] + text[comments[-1].end() :] if comments else text
+
+
+def _require_full_rows(path: Path, header: Row, rows: list[Row]) -> None:
+    """Between spaces an empty cell leaves no trace, and the values after it would change columns."""
+    if short := next((row for row in rows if len(row.cells) < len(header.cells)), None):
+        cause = f"{len(short.cells)} values stand under {len(header.cells)} headings, all parted by spaces"
+        raise InputError(cause, "Part them by commas or tabs.", file=path, line=short.line)
+
+
 def read_keyed_table(path: Path, keys: Sequence[str]) -> tuple[Table, int]:
     """Read a table of freely named columns, and find the one that has any of the names in `keys`."""
-    text = _read_samples(path)
-    names = "|".join(keys)
-    if not re.search(rf"(?im)^[^#\n]*({names.replace('_', '[ _(/[]+')})", text):
-        text = re.sub(rf"(?im)^# ?(?=({names})[,;\t ])", "", text, count=1)  # as numpy.savetxt writes it
-    for delimiter in filter(text.__contains__, _DELIMITERS):
+    text = with_heading_row(_read_samples(path), keys)
+    for delimiter in filter(text.__contains__, DELIMITERS):
         try:
             rows = split_rows(text, delimiter, path)
         except InputError:  # split at the wrong delimiter, a wide row is one overlong cell
@@ -224,6 +238,8 @@ def read_keyed_table(path: Path, keys: Sequence[str]) -> tuple[Table, int]:
         for index, row in enumerate(rows[:100]):
             found = [column_key(cell) for cell in row.cells]
             if (key := next((key for key in keys if key in found), None)) and len(found) > 1:
+                if delimiter == " ":
+                    _require_full_rows(path, row, rows[index + 1 :])
                 return _table_below(path, row, rows[index + 1 :], delimiter, [key]), found.index(key)
     raise InputError(
         f"there is no column {keys[0]} with data beside it" if text.strip() else "the file is empty",
@@ -237,7 +253,7 @@ def read_matrix(path: Path) -> np.ndarray:
     """Read a table of finite numbers that has no heading row, as [row, column]."""
     text = _read_samples(path)
     body = re.sub(r"(?m)^\s*#.*", "", text)
-    delimiter = next(filter(body.__contains__, _DELIMITERS), ",")
+    delimiter = next(filter(body.__contains__, DELIMITERS), ",")
     rows = split_rows(text, delimiter, path)
     if not rows:
         raise InputError("the file is empty", "It needs rows of numbers.", file=path, line=1)
@@ -267,11 +283,11 @@ def _table_below(path: Path, header: Row, rows: list[Row], delimiter: str, requi
 
 
 def format_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """CSV text. A text cell that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """CSV text. A text cell that would pass for a formula or a comment gets a leading apostrophe."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@", "#")) else value
         return f"{value:.10g}" if isinstance(value, float | np.floating) else value
 
     text = io.StringIO()
