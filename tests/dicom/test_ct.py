@@ -1,5 +1,9 @@
+from pathlib import Path
+
 import numpy as np
+import pydicom
 import pytest
+from pydicom import uid
 
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
@@ -92,3 +96,36 @@ def test_slices_that_make_no_volume_are_refused(keyword, value, cause, tmp_path)
     setattr(slices[3], keyword, value)
     with pytest.raises(InputError, match=cause):
         read(slices, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "syntax", [uid.ExplicitVRLittleEndian, uid.RLELossless, uid.DeflatedExplicitVRLittleEndian]
+)
+def test_a_real_scanners_series_however_it_is_stored(syntax, tmp_path):
+    """Five slices of a GE scanner, from pydicom's own test files."""
+    source = Path(pydicom.__file__).parent / "data/test_files/dicomdirtests/98892001/CT5N"
+    slices = sorted(map(pydicom.dcmread, source.iterdir()), key=lambda one: one.ImagePositionPatient[2])
+    wanted = [pydicom.pixels.apply_modality_lut(one.pixel_array, one) for one in slices]
+    for number, one in enumerate(reversed(slices)):
+        if syntax.is_compressed:
+            one.compress(syntax)
+        one.file_meta.TransferSyntaxUID = syntax
+        one.save_as(tmp_path / str(number))
+    volume = read_ct(load_case(tmp_path).ct)
+    assert np.array_equal(volume.values, wanted)
+    assert np.multiply(volume.grid.origin_cm, 10) == pytest.approx(list(slices[0].ImagePositionPatient))
+    assert np.multiply(volume.grid.spacing_cm, 10) == pytest.approx([0.488281, 0.488281, 2.5])
+
+
+@pytest.mark.parametrize(("padding", "hu"), [(30000, -1000), (1024, 0)])
+def test_padding_above_the_scale_is_air_but_water_stays(padding, hu, tmp_path):
+    slices = list(m.ct(np.full((2, 2, 2), [padding - 1024, 5000]), (0, 0, 0), PixelRepresentation=0))
+    for one in slices:
+        one.add_new("PixelPaddingValue", "US", padding)
+    assert read(slices, tmp_path).values[0, 0].tolist() == [hu, 5000]
+
+
+def test_an_empty_dicom_file_is_named(tmp_path, said):
+    (tmp_path / "rtstruct.dcm").touch()
+    read(m.ct(np.zeros((2, 2, 2)), (0, 0, 0)), tmp_path)
+    assert said("rtstruct.dcm is empty")

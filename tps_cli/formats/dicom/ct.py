@@ -14,6 +14,7 @@ from tps_cli.formats.dicom.stack import SAME_PLACE_CM, read_layout, to_volume
 
 _MAX_SHIFT_CM = 0.02  # between slices, within their plane
 _MIN_AIR_HU = -200  # a CT with nothing below it has no air, or was never rescaled
+_AIR_HU, _MAX_USUAL_HU = -1000, 3071  # padding above the usual scale would count as metal
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,9 @@ def read_ct(series: CtSeries) -> Volume:
         if (unit := item.text("RescaleType").upper()) not in ("HU", "US", ""):
             warn(f"The CT's values are in {unit}, not HU; they are taken as CT numbers.")
         frames[index] = np.rint(stored[0] * slope + item.number("RescaleIntercept")).clip(-32768, 32767)
+        if (padding := item.number_or_none("PixelPaddingValue")) is not None:
+            padded = (stored[0] == padding) | (stored[0] == padding % 2**16)  # its sign is often mislabelled
+            frames[index][padded & (frames[index] > _MAX_USUAL_HU)] = _AIR_HU
     if frames.min() > _MIN_AIR_HU:
         warn(f"The CT's lowest number is {frames.min()}, so it shows no air. Check its RescaleIntercept.")
     return to_volume(first, frames, read_layout(first), series.offsets_cm, "the CT")

@@ -20,6 +20,7 @@ from pydicom.tag import Tag
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import MAX_VOXELS
+from tps_cli.core.notices import warn
 from tps_cli.formats.files import read_bytes
 
 MAX_FILE_BYTES = 2_000_000_000
@@ -182,6 +183,8 @@ def open_header(path: Path) -> Item | None:
     try:
         with path.open("rb") as file:
             if not _starts_like_dicom(file.read(132)):
+                if path.suffix.lower() == ".dcm":
+                    warn(f"{path} is empty, damaged or no DICOM file, and is passed over.")
                 return None
             file.seek(0)
             return _parse(file, path, stop_before_pixels=True)

@@ -14,7 +14,15 @@ from tps_cli.core.grid import Volume
 from tps_cli.core.notices import warn
 from tps_cli.formats.dicom.dataset import Item, open_dicom
 from tps_cli.formats.dicom.stack import SAME_PLACE_CM, FrameLayout, read_layout, to_volume
-from tps_cli.formats.dicom.writing import dataset_of, decimal, decimals, new_object, new_uid, save
+from tps_cli.formats.dicom.writing import (
+    dataset_of,
+    decimal,
+    decimals,
+    new_object,
+    new_uid,
+    pixel_module,
+    save,
+)
 
 # Every phantom has the same origin and axes, so their doses share one frame of reference.
 PHANTOM_FRAME_UID = "2.25.214376590183442761905512873346092817403"
@@ -129,20 +137,12 @@ def write_dose(
             ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
             PixelSpacing=decimals([grid.spacing_cm[1] * 10, grid.spacing_cm[0] * 10]),
             SliceThickness=decimal(grid.spacing_cm[2] * 10),
-            Rows=grid.counts[1],
-            Columns=grid.counts[0],
-            SamplesPerPixel=1,
-            PhotometricInterpretation="MONOCHROME2",
-            BitsAllocated=16,
-            BitsStored=16,
-            HighBit=15,
-            PixelRepresentation=0,
             DoseUnits="GY",
             DoseType="PHYSICAL",
             DoseSummationType="BEAM" if plan and beams else "PLAN",
             DoseGridScaling=scale,
             ReferencedRTPlanSequence=[_plan_reference(plan, beams)],
-            PixelData=stored.tobytes(),
+            **pixel_module(stored),
         )
     )
     if grid.counts[2] > 1:

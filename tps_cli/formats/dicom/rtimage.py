@@ -98,7 +98,7 @@ def _distance_cm(item: Item, keyword: str, given_cm: float | None, option: str) 
         return require_range(option, given_cm, *_DISTANCE_CM, "cm")
     if not _DISTANCE_CM[0] <= stated_cm <= _DISTANCE_CM[1]:
         raise item.error(f"{keyword} is {10 * stated_cm:g} mm, which no linac has")
-    if given_cm is not None and abs(given_cm - stated_cm) > 0.1:
+    if given_cm is not None and not np.isclose(given_cm, stated_cm, rtol=0, atol=0.1):
         warn(f"{option} is not used for images that state their own {keyword}, here {stated_cm:.1f} cm.")
     return stated_cm
 

@@ -9,7 +9,7 @@ from pydicom.dataset import Dataset
 from tps_cli.core.plane import FluenceMap
 from tps_cli.epid.image import Acquisition
 from tps_cli.formats.dicom.dataset import open_dicom
-from tps_cli.formats.dicom.writing import dataset_of, decimal, decimals, new_object, save
+from tps_cli.formats.dicom.writing import dataset_of, decimal, decimals, new_object, pixel_module, save
 
 FLUENCE_UNIT = "MU"
 _FULL_SCALE = 60_000  # short of 16 bits' end, which would look like saturation
@@ -49,18 +49,10 @@ def write_fluence_image(
             BeamLimitingDeviceAngle=collimator,
             PatientSupportAngle=decimal((beam.couch_deg or 0) % 360),
             ExposureSequence=[_exposure(beam)],
-            Rows=plane.counts[1],
-            Columns=plane.counts[0],
-            SamplesPerPixel=1,
-            PhotometricInterpretation="MONOCHROME2",
-            BitsAllocated=16,
-            BitsStored=16,
-            HighBit=15,
-            PixelRepresentation=0,
             RescaleSlope=slope,
             RescaleIntercept="0",
             RescaleType=FLUENCE_UNIT,
-            PixelData=stored.tobytes(),
+            **pixel_module(stored),
         )
     )
     if beam.gantry_deg is not None:

@@ -6,6 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
@@ -53,6 +54,21 @@ def dataset_of(**values: Any) -> Dataset:
         for keyword, value in values.items():
             setattr(dataset, keyword, value)
     return dataset
+
+
+def pixel_module(stored: np.ndarray) -> dict[str, Any]:
+    """The values that describe and hold unsigned 16-bit pixels, [..., row, column]."""
+    return {
+        "Rows": stored.shape[-2],
+        "Columns": stored.shape[-1],
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "BitsAllocated": 16,
+        "BitsStored": 16,
+        "HighBit": 15,
+        "PixelRepresentation": 0,
+        "PixelData": stored.astype("<u2", copy=False).tobytes(),
+    }
 
 
 def new_object(sop_class: str, modality: str, description: str, source: Item | None = None) -> Dataset:
