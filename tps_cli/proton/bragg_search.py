@@ -13,6 +13,7 @@ FAINTEST = 0.01  # of the maximum: a lower peak does not count as one
 
 _MODEL_RMS = 0.012  # of the maximum: what Bortfeld's formula may leave of a real single peak
 _EXACT_RMS = 5e-5  # closer than it follows any real beam
+_MOST_IDLE = 3
 
 
 @kernel
@@ -99,11 +100,13 @@ def _from_falls(depth: np.ndarray, dose: np.ndarray, count: int) -> tuple[np.nda
 
 
 @kernel
-def _grown(depth: np.ndarray, dose: np.ndarray, fewer: np.ndarray) -> tuple[np.ndarray, bool]:
+def _grown(
+    depth: np.ndarray, dose: np.ndarray, fewer: np.ndarray, splitting: bool
+) -> tuple[np.ndarray, bool]:
     """The best fit with one peak more than `fewer`.
 
     It is started afresh; with the new peak at the residual's largest fall; at its largest fall beyond all
-    the others, where a faint peak would lie; and from each peak split in two.
+    the others, where a faint peak would lie; and with `splitting`, from each peak split in two.
     """
     count, samples = len(fewer), len(depth)
     best, converged = _from_falls(depth, dose, count + 4)
@@ -113,7 +116,7 @@ def _grown(depth: np.ndarray, dose: np.ndarray, fewer: np.ndarray) -> tuple[np.n
         if left[i] > FAINTEST / 10:
             beyond = i
         left[i] = dose[i] - left[i]
-    for way in range(2 + count // 4 if count else 0):
+    for way in range(2 + splitting * count // 4 if count else 0):
         start = np.empty(count + 4)
         for j in range(count):
             start[j] = 0.05 if j % 4 == EPSILON else fewer[j]
@@ -156,13 +159,22 @@ def _census(depth: np.ndarray, parameters: np.ndarray) -> tuple[int, int]:
 
 
 @kernel
+def _worth(samples: int) -> float:
+    """The share of the cost below which a further peak is more than noise."""
+    return samples ** (-6 / samples)
+
+
+@kernel
 def _fit_given(depth: np.ndarray, dose: np.ndarray, peaks: int) -> tuple[np.ndarray, bool]:
     """The fit from the falls if that finds so many distinct peaks; else one grown peak by peak."""
     search, converged = _from_falls(depth, dose, 4 * peaks)
     plausible = converged and search[STATE, COST] < len(depth) * 0.03**2
     if peaks > 1 and not (plausible and _census(depth, search[BEST, : 4 * peaks]) == (peaks, 0)):
+        idle = 0  # peaks in a row that only took up noise. Splitting is slow, and then finds no more
         for fewer in range(peaks):
-            search, converged = _grown(depth, dose, search[BEST, : 4 * fewer])
+            cost = search[STATE, COST]
+            search, converged = _grown(depth, dose, search[BEST, : 4 * fewer], idle < _MOST_IDLE)
+            idle = idle + 1 if fewer and search[STATE, COST] > _worth(len(depth)) * cost else 0
     return search, converged
 
 
@@ -175,7 +187,7 @@ def _fit_automatic(depth: np.ndarray, dose: np.ndarray, most: int) -> tuple[np.n
     """
     samples, kept = len(depth), min(most, 1)
     best, converged = _fit_given(depth, dose, kept)
-    worth = samples ** (-6 / samples)  # the share of the cost below which a peak is more than noise
+    worth = _worth(samples)
     search, gaining = best, True
     for peaks in range(2, min(most, samples // 8) + 1):
         rms, cost = np.sqrt(best[STATE, COST] / samples), search[STATE, COST]
@@ -186,7 +198,7 @@ def _fit_automatic(depth: np.ndarray, dose: np.ndarray, most: int) -> tuple[np.n
             or (peaks > kept + 1 + (rms > _MODEL_RMS / 2) and rms < _MODEL_RMS)
         ):
             break
-        search, settled = _grown(depth, dose, search[BEST, : 4 * peaks - 4])
+        search, settled = _grown(depth, dose, search[BEST, : 4 * peaks - 4], gaining)
         gaining = search[STATE, COST] < worth * cost or (peaks == kept + 1 and rms > 2 * _MODEL_RMS)
         ratio = np.sqrt(search[STATE, COST] / best[STATE, COST])
         distinct, patches = _census(depth, search[BEST, : 4 * peaks])

@@ -46,6 +46,8 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
             arrays = {"dose": loaded}
         else:
             with loaded:
+                if "xl/workbook.xml" in loaded:
+                    raise InputError("this is a workbook", "Save the sheet as CSV.", file=path)
                 if sum(member.file_size for member in loaded.zip.infolist()) > 8 * MAX_VALUES + 10_000:
                     raise too_large
                 arrays = {name if len(loaded) > 1 else "dose": np.asarray(loaded[name]) for name in loaded}

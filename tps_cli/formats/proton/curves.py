@@ -1,7 +1,8 @@
 """Depth doses and profiles from CSV, NumPy and water-tank files, and the ranges expected of them."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.formats.proton.arrays import (
+    CM_PER_UNIT,
     MAX_POSITION_CM,
     even_axis,
     is_array_file,
@@ -19,7 +21,7 @@ from tps_cli.formats.proton.arrays import (
     with_units,
 )
 from tps_cli.formats.scans import is_scan_file, read_scans
-from tps_cli.formats.tables import Table, read_keyed_table, read_table
+from tps_cli.formats.tables import Table, column_key, read_keyed_table, read_table
 from tps_cli.proton.samples import Curve
 
 MAX_CURVES = 500_000
@@ -34,8 +36,7 @@ def read_depth_doses(
         if is_array_file(path):
             found = _array_curves(path, spacing_mm, first_depth_mm)
         else:
-            if spacing_mm is not None or first_depth_mm is not None:
-                warn(f"{path} holds its own depths, so the given spacing and first depth are not used.")
+            _warn_if_placed(path, spacing_mm, first_depth_mm)
             found = tank_curves(path, depth_doses=True) or table_curves(
                 *read_keyed_table(path, with_units("depth", "z"))
             )
@@ -43,6 +44,11 @@ def read_depth_doses(
             found = [replace(c, name=path.stem + f": {c.name}" * (len(found) > 1)) for c in found]
         curves += found
     return named_apart(curves)
+
+
+def _warn_if_placed(path: Path, spacing_mm: float | None, first_depth_mm: float | None) -> None:
+    if spacing_mm is not None or first_depth_mm is not None:
+        warn(f"{path} holds its own depths, so the given spacing and first depth are not used.")
 
 
 def named_apart(curves: Sequence[Curve]) -> list[Curve]:
@@ -64,6 +70,8 @@ def table_curves(table: Table, key: int) -> list[Curve]:
     for column, heading in enumerate(table.headings):
         if column == key or (not heading and (column < key or not any(table.text(column)))):
             continue  # unnamed: the row numbers of a data frame, or a spacer
+        if _repeats_positions(table, column, key):
+            continue
         name = heading or f"column {column + 1}"
         try:
             dose = table.readings(column)
@@ -88,6 +96,21 @@ def table_curves(table: Table, key: int) -> list[Curve]:
     return curves
 
 
+def _repeats_positions(table: Table, column: int, key: int) -> bool:
+    """Whether the column is the positions' again, as in `depth_cm` or `depth_mm.1`. Others are refused."""
+    name = column_key(table.headings[key])[:-3]
+    if not (match := re.fullmatch(rf"{name}_?\d*_([cm]m)(_\d+)?", column_key(table.headings[column]))):
+        return False
+    own_cm = table.readings(column) * CM_PER_UNIT[match[1]]
+    if not np.ma.allclose(own_cm, positions_cm(table, key), atol=1e-3):
+        raise InputError(
+            f"{table.headings[column]} holds other positions than {table.headings[key]}",
+            "Keep one column of positions, or give each curve a file of its own.",
+            file=table.path,
+        )
+    return True
+
+
 def tank_curves(path: Path, *, depth_doses: bool) -> list[Curve]:
     """The depth doses or the profiles of a water-tank file, named by their place in it; else nothing."""
     if not path.is_file() or not is_scan_file(path):
@@ -107,9 +130,13 @@ def tank_curves(path: Path, *, depth_doses: bool) -> list[Curve]:
 def _array_curves(path: Path, spacing_mm: float | None, first_depth_mm: float | None) -> list[Curve]:
     arrays = read_arrays(path)
     dose = arrays["dose"]
+    if dose.ndim == 3 and _is_volume(arrays):
+        raise InputError("it holds a spot's dose [depth, y, x]", "Fit it with tps fit-spot.", file=path)
     depth_cm = stored_axis(arrays, "depth", dose.shape[-1], path)
     if depth_cm is None and spacing_mm is not None:
         depth_cm = depth_axis(dose.shape[-1], spacing_mm, first_depth_mm)
+    else:
+        _warn_if_placed(path, spacing_mm, first_depth_mm)
     if depth_cm is None:
         first = dose[:, 0] / 10 if dose.ndim == 2 and min(dose.shape) > 1 else np.zeros(2)
         if not (np.abs(first) <= MAX_POSITION_CM).all() or not (np.diff(first) > 0).all():
@@ -130,6 +157,11 @@ def _array_curves(path: Path, spacing_mm: float | None, first_depth_mm: float | 
     ]
 
 
+def _is_volume(arrays: Mapping[str, np.ndarray]) -> bool:
+    counts = {name[:-3]: arrays[name].size for name in with_units("depth", "y", "x") if name in arrays}
+    return tuple(counts.values()) == arrays["dose"].shape
+
+
 def depth_axis(count: int, spacing_mm: float, first_depth_mm: float | None) -> np.ndarray:
     if first_depth_mm is None:
         first_depth_mm = spacing_mm / 2
@@ -142,7 +174,10 @@ def read_expected(path: Path, names: Sequence[str], tolerance_mm: float) -> tupl
     table = read_table(path, ["curve", "r80_mm"])
     ranges_mm = table.numbers("r80_mm", 0, 10 * MAX_POSITION_CM)
     tolerances_mm = np.full(len(ranges_mm), tolerance_mm)
-    if table.has("tolerance_mm"):
+    if not table.has("tolerance_mm"):
+        for heading in (h for h in table.headings if re.search(r"(^|_)tol", column_key(h))):
+            raise InputError(f"the column {heading} would not be read", "Name it tolerance_mm.", file=path)
+    else:
         given = [row for row, cell in enumerate(table.text("tolerance_mm")) if cell]
         own = replace(table, rows=[table.rows[row] for row in given])
         tolerances_mm[given] = own.numbers("tolerance_mm", 0, 100)

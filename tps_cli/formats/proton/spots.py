@@ -31,8 +31,12 @@ def read_spot(
     path: Path, spacing_mm: Sequence[float] | None = None, first_depth_mm: float | None = None
 ) -> list[Curve] | SpotDose:
     """Profiles, an image or a volume. `spacing_mm` (x, y, depth; or one for all) serves a bare array."""
-    if is_array_file(path):
-        return _from_arrays(path, read_arrays(path), spacing_mm, first_depth_mm)
+    arrays = read_arrays(path) if is_array_file(path) else {}
+    lacks_depths = arrays and arrays["dose"].ndim == 3 and arrays.keys().isdisjoint(with_units("depth"))
+    if first_depth_mm is not None and not lacks_depths:
+        warn(f"{path} is no volume without a depth axis, so the given first depth is not used.")
+    if arrays:
+        return _from_arrays(path, arrays, spacing_mm, first_depth_mm)
     if spacing_mm is not None:
         try:
             matrix = read_matrix(path)
@@ -63,9 +67,8 @@ def _from_points(table: Table, columns: list[int]) -> list[Curve] | SpotDose:
         *(np.unique(positions_cm(table, c), return_inverse=True) for c in columns), strict=True
     )
     shape = tuple(map(len, axes))
-    if np.prod(shape, dtype=float) != len(dose) or len(np.unique(np.ravel_multi_index(indices, shape))) < len(
-        dose
-    ):
+    as_many = np.prod(shape, dtype=float) == len(dose)
+    if not as_many or np.unique(np.ravel_multi_index(indices, shape)).size < len(dose):
         raise InputError(
             f"its {len(dose)} rows do not fill a grid of {' × '.join(map(str, shape[::-1]))} points",
             "Give each point of the grid once.",
