@@ -259,3 +259,36 @@ def test_a_real_export_gives_the_beam_that_was_converted_from_it(tps, reference_
         assert (a.field_cm, a.ssd_cm) == (b.field_cm, b.ssd_cm)
         assert a.dose / a.dose.max() == pytest.approx(b.dose / b.dose.max(), abs=1e-3)
     assert len(ours.profiles) == len(theirs.profiles)
+
+
+def test_a_round_field_is_named(run):
+    assert "round, irregular or blocked" in run(mcc([depth_dose()], "FIELD_TYPE=CIRCULAR")).err
+    assert not run(mcc([depth_dose()], "FIELD_TYPE=RECTANGULAR")).json["warnings"]
+
+
+@pytest.mark.parametrize("layout", ["{}/X06", "room {}"])
+def test_another_machines_calibration_and_factors_are_left_out(tps, layout):
+    for machine, value in (("alpha", 0.8), ("linac", 0.9)):
+        folder = Path("all", layout.format(machine))
+        folder.mkdir(parents=True)
+        (folder / "scans").write_bytes(
+            own_csv([depth_dose()]) if "X06" in layout else mcc([depth_dose()], f"LINAC={machine}")
+        )
+        (folder / "Calibration06").write_text(f"1 10 100 10 {value}")
+        (folder / "factors.csv").write_text(f"side,factor\n5,{value}\n10,1\n")
+    assert reasons(tps("import-beam-data", "all", *BEAM, *SETUP, "--json")) == ["other machine (alpha)"] * 3
+    assert read_measurements(FOLDER).calibration.cgy_per_mu == 0.9
+    assert filed_factors() == {(5, 5): 0.9, (10, 10): 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "beam"),
+    [
+        ("FFF/a.asc", "X06FFF"),
+        ("6MV open FFF.asc", "X06FFF"),
+        ("non-FFF.asc", "X06"),
+        ("FF and FFF/a.asc", "X06"),
+    ],
+)
+def test_a_name_may_say_that_the_beam_is_unflattened(run, name, beam):
+    assert Path(run(rfa300([depth_dose()]), name=name, beam=BEAM[:4]).json["folder"]).name == beam

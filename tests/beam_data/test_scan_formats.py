@@ -1,5 +1,6 @@
 import csv
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from tests.beam_data.exports import VENDORS, depth_dose, mcc, omnipro8, own_csv, profile, rfb, w2cad
 from tps_cli.core.errors import InputError
+from tps_cli.core.notices import collect_warnings
 from tps_cli.formats.scans import read_scans
 
 CURVES = [
@@ -95,6 +97,28 @@ def test_mcc_signs_follow_the_axis_direction(read):
     curve = profile(shift_cm=1)
     (scan,) = read(mcc([curve], "CROSSPLANE_AXIS_DIR=RIGHT_LEFT"))
     assert scan.position_cm == pytest.approx(-curve.position_cm)
+
+
+def test_omnipro_columns_go_by_their_headings(read):
+    (scan,) = read(omnipro8([profile("x")]).replace(b"Inline\tCrossline", b"Crossline\tInline"))
+    assert scan.axis == "y"
+
+
+@pytest.mark.parametrize("curves", [[profile()], [depth_dose(), profile()]])
+def test_omnipro_text_cut_within_a_curve_is_refused_or_warned_of(read, curves):
+    lines = omnipro8(curves).splitlines(keepends=True)
+    for count in range(1, len(lines) + 1):
+        with collect_warnings() as warnings, suppress(InputError):
+            read(b"".join(lines[:count]))
+            assert bool(warnings) == bool(lines[count - 1].strip())
+
+
+def test_a_clipboard_profile_that_stops_early_is_warned_of(read):
+    with collect_warnings() as warnings:
+        read(CLIPBOARD.encode())
+        assert not warnings
+        read(CLIPBOARD.replace("\n9\t", "\n7\t").encode())
+    assert "may be truncated" in warnings[0]
 
 
 def test_a_proton_curve_is_read(read):

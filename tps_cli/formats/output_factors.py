@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from tps_cli.commissioning.scan_checks import LIMITS
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.formats.files import decode, read_bytes
-from tps_cli.formats.tables import Row, column_key, parse_number, split_rows
+from tps_cli.formats.tables import DELIMITERS, Row, column_key, parse_number, split_rows
 from tps_cli.physics.measurements import OutputFactor
 
 MAX_FILE_BYTES = 20_000_000
@@ -29,8 +30,20 @@ _HEADINGS = {  # matched against a heading's key, less its unit
     "factor": r"(output_?|total_scatter_|relative_output_)?factors?|(relative_)?output|r?of|s_?c_?p",
     "energy": r"energy(_mv)?",
 }
-_SSD = r"\b(?:ssd|spd|source\W+(?:to\W+)?(?:surface|phantom)\W+distance)"
-_NOT_OPEN_PHOTONS = re.compile(r"(?<!no )wedge(?!\W*(?:no|open|0))|electron|\dmev|\bmev|in.air|^s[cp]$", re.I)
+_IN_TITLE = {
+    "ssd_cm": r"\b(?:ssd|spd|source\W+(?:to\W+)?(?:surface|phantom)\W+distance)",
+    "depth_cm": r"\bdepth",
+}
+_LENGTH = r"(?<![\d.])(?P<value>\d++(?:[.,]\d++)?+)"
+_OF_ANOTHER_KIND = r" ?(?:cm ?)?[x×*] ?\d|x\b| ?(?:mv|fff|mu)\b|[-/.]\d"  # a field size, an energy or a date
+_NOT_OPEN_PHOTONS = re.compile(
+    r"(?<!no.)(?<!non.)(?<!un)(?<!without.)wedge(?!\W*(?:no|open|0))|electron|\dmev|\bmev|in.air", re.I
+)
+_SCATTER = {
+    "total": re.compile(r"(?<![a-z])s.?c\W?p(?![a-z])|total", re.I),
+    "collimator": re.compile(r"(?<![a-z])sc(?![a-z])|(?:collimator|head).scatter", re.I),
+    "phantom": re.compile(r"(?<![a-z])sp(?![a-z])|phantom.scatter", re.I),
+}
 
 
 class StatedFactor(NamedTuple):
@@ -48,10 +61,18 @@ class FactorSheet:
     name: str  # of the worksheet, else empty
     title: str  # the text above the headings
     factors: tuple[StatedFactor, ...]
+    heading: str = ""  # of a list's factors
 
     @property
     def is_open_photon_beam(self) -> bool:
-        return not any(_NOT_OPEN_PHOTONS.search(text) for text in (self.name, self.title))
+        """Whether nothing says that these are other factors than the total scatter of open photon fields."""
+        name = (self.name or self.file.stem).replace("_", " ")
+        if any(_NOT_OPEN_PHOTONS.search(text) for text in (name, self.title)):
+            return False
+        for text in (self.heading.replace("_", " "), self.title, name):  # the nearest to the numbers decides
+            if kinds := [kind for kind, pattern in _SCATTER.items() if pattern.search(text)]:
+                return kinds not in (["collimator"], ["phantom"])
+        return True
 
     def error(self, line: int, cause: str, remedy: str) -> InputError:
         place = f"in the sheet {self.name!r}, " if self.name else ""
@@ -60,8 +81,8 @@ class FactorSheet:
     def completed(self, stated: StatedFactor, ssd_cm: float | None, depth_cm: float | None) -> OutputFactor:
         """The factor with the SSD and depth of its row, else those given, else those of the title."""
         setup = []
-        for own, given, pattern in ((stated.ssd_cm, ssd_cm, _SSD), (stated.depth_cm, depth_cm, r"\bdepth")):
-            known = [value for value in (own, given, self._in_title(pattern)) if value is not None]
+        for name, own, given in (("ssd_cm", stated.ssd_cm, ssd_cm), ("depth_cm", stated.depth_cm, depth_cm)):
+            known = [value for value in (own, given, _in_title(self.title, name)) if value is not None]
             if not known:
                 raise self.error(
                     stated.line,
@@ -77,11 +98,22 @@ class FactorSheet:
                 raise self.error(stated.line, f"{name} is {value:g}", LIMITS[name].remedy)
         return OutputFactor(stated.field_cm, setup[0], setup[1], stated.factor)
 
-    def _in_title(self, label: str) -> float | None:
-        pattern = label + r"[\W_]{0,4}(?P<before>mm|cm)?\W{0,6}(?P<value>\d+(?:[.,]\d+)?) ?(?P<after>mm|cm)?"
-        if not (match := re.search(pattern, self.title.casefold())):
-            return None
-        return float(match["value"].replace(",", ".")) / (10 if "mm" in match.group("before", "after") else 1)
+
+@lru_cache
+def _in_title(title: str, name: str) -> float | None:
+    """In cm, from `SSD 90` or else `90 cm SSD`. A title that gives several values gives none."""
+    label = _IN_TITLE[name]
+    for pattern in (
+        rf"{label}[\W_]{{0,4}}(?:mm|cm)?\W{{0,6}}{_LENGTH}(?!{_OF_ANOTHER_KIND}) ?(?:mm|cm)?",
+        rf"(?<![x×*])(?<![x×*] ){_LENGTH} ?(?:mm|cm) {label}",
+    ):
+        found = {
+            float(match["value"].replace(",", ".")) / (10 if "mm" in match[0] else 1)
+            for match in re.finditer(pattern, title.casefold())
+        }
+        if possible := set(filter(LIMITS[name].holds, found)):
+            return possible.pop() if len(possible) == 1 else None
+    return None
 
 
 def read_factor_sheets(path: Path) -> list[FactorSheet]:
@@ -94,7 +126,7 @@ def read_factor_sheets(path: Path) -> list[FactorSheet]:
     if "\0" in text:
         return []
     comments = " ".join(re.findall(r"(?m)^ *#.*", text[:5000]))
-    for delimiter in (";", "\t", "|", ",", " "):
+    for delimiter in DELIMITERS:
         try:
             rows = split_rows(text, delimiter, path) if delimiter in text else []
         except InputError:
@@ -150,7 +182,9 @@ def _factors(sheet: FactorSheet, rows: list[Row]) -> FactorSheet | None:
         below = [row for row in rows[index + 1 :] if row.cells != header.cells]
         while below and not any(re.match(r"[\d.,]+( ?[xX×*].*)?$", cell) for cell in below[-1].cells):
             below.pop()  # a note under the table
-        factors = (_read_list if _list_columns(header) else _read_table)(sheet, header, below)
+        if columns := _list_columns(header):
+            sheet = replace(sheet, heading=header.cells[columns["factor"]])
+        factors = _read_list(sheet, header, below, columns) if columns else _read_table(sheet, header, below)
         if not factors:
             raise sheet.error(header.line, "there are no factors below the headings", "Add the data.")
         return replace(sheet, factors=_in_our_units(sheet, factors))
@@ -170,8 +204,12 @@ def _list_columns(header: Row) -> dict[str, int] | None:
     return columns if "factor" in columns and has_field and not is_prose else None
 
 
-def _read_list(sheet: FactorSheet, header: Row, rows: list[Row]) -> list[StatedFactor]:
-    columns = _list_columns(header) or {}
+def _read_list(
+    sheet: FactorSheet, header: Row, rows: list[Row], columns: dict[str, int]
+) -> list[StatedFactor]:
+    if [*map(column_key, header.cells)].count(column_key(sheet.heading)) > 1:
+        remedy = "Keep one, or give each beam a sheet or a file of its own."
+        raise sheet.error(header.line, f"several columns are named {sheet.heading}", remedy)
 
     def cell(row: Row, name: str) -> str:
         return row.cells[columns[name]] if columns.get(name, len(row.cells)) < len(row.cells) else ""
@@ -180,8 +218,9 @@ def _read_list(sheet: FactorSheet, header: Row, rows: list[Row]) -> list[StatedF
         in_mm = column_key(header.cells[columns[name]]).endswith("_mm")
         return _number(sheet, row, cell(row, name) if text is None else text) / (10 if in_mm else 1)
 
-    factors = []
+    factors, energy = [], ""
     for row in rows:
+        energy = cell(row, "energy") or energy  # a merged cell stands in its first row alone
         if any(row.cells[len(header.cells) :]):
             remedy = "With decimal commas, separate the values by semicolons."
             raise sheet.error(row.line, "there are more values than headings", remedy)
@@ -192,7 +231,7 @@ def _read_list(sheet: FactorSheet, header: Row, rows: list[Row]) -> list[StatedF
             x, y = length_cm(row, "side", sides[0]), length_cm(row, "side", sides[-1])
         ssd, depth = (length_cm(row, name) if name in columns else None for name in ("ssd", "depth"))
         factor = _number(sheet, row, cell(row, "factor"))
-        factors.append(StatedFactor((x, y), ssd, depth, factor, cell(row, "energy"), row.line))
+        factors.append(StatedFactor((x, y), ssd, depth, factor, energy, row.line))
     return factors
 
 

@@ -60,6 +60,7 @@ def _scan(block: list[Line]) -> Scan:
         energy=labels.number("ENERGY"),
         fff=names_fff(labels.text("COMMENT"), labels.text("LINAC")) if flattening is None else flattening,
         wedged=bool(labels.number("WEDGE_ANGLE")),  # WEDGE is a free name, which open fields have too
+        shaped=labels.text("FIELD_TYPE").upper().startswith(("CIRC", "IRREG")) or labels.text("BLOCK") == "1",
         medium=labels.text("MEAS_MEDIUM").lower() or ("a detector array" if "#" in rows[0].text else "water"),
         gantry_deg=labels.number("GANTRY"),
         collimator_deg=labels.number("COLL_ANGLE"),

@@ -22,6 +22,7 @@ SIGNATURE = r"\A\s*(?:Clinic:|Measurement time:)|^Rad(?:iation)? [Dd]evice:?\t"
 
 _CM_PER_UNIT = {"mm": 0.1, "cm": 1.0}
 _UNIT = re.compile(r"\[(mm|cm)[^\]]{0,9}\]|(?<![a-z])(mm|cm)$")
+_COORDINATES = ("inline", "crossline", "depth")
 _DEVICE = ("Radiation device", "Rad Device")
 _ENERGY = ("Energy", "Radiation type and energy")
 
@@ -63,8 +64,7 @@ def read(path: Path, text: str) -> list[Scan]:
             header.add("Number Of Points", "", table)
             for line in above:
                 header.read(line)
-            columns = len(above[-1].text.partition("Inline")[2].split("\t"))
-            scans.append(_scan(header, above[0], table, run, max(columns, 4)))
+            scans.append(_scan(header, above[0], table, run, _headings(above[-1])))
             counted, above = bool(header.line("Number Of Points")), []
         elif is_numeric and len(run) > 2:
             raise run[0].error("these points stand below no `Points [unit]` line")
@@ -73,7 +73,7 @@ def read(path: Path, text: str) -> list[Scan]:
     if not scans or any(not line.text.startswith("Scan Angle") for line in above):
         raise lines[-1].cut_short("its table of points")
     if not above and not counted:
-        check_open_end(scans[-1], text, lines)
+        check_open_end(scans[-1], text, lines, ends_in_empty_line=True)
     return scans
 
 
@@ -83,10 +83,16 @@ def _is_row(line: Line) -> bool:
     return numeric[0] or numeric[1:] == [True] * 3
 
 
-def _scan(header: _Header, start: Line, table: Line, rows: list[Line], columns: int) -> Scan:
-    points = read_points(table, rows, columns)
+def _headings(line: Line) -> list[str]:
+    """Of the table below this line: the coordinates as it orders them, then the readings."""
+    names = [name.strip() for name in line.text.casefold().split("\t") if not name.startswith("points [")]
+    return names if sorted(names[:3]) == sorted(_COORDINATES) else list(_COORDINATES)
+
+
+def _scan(header: _Header, start: Line, table: Line, rows: list[Line], headings: list[str]) -> Scan:
+    points = read_points(table, rows, max(len(headings), 4))
     check_count(header.number("Number Of Points"), len(rows), "points", rows[-1])
-    inline, crossline, depth = points[:3] * header.cm_per_unit(table)
+    inline, crossline, depth = points[[*map(headings.index, _COORDINATES)]] * header.cm_per_unit(table)
     distances: dict[str, float] = {}
     for label in ("SSD", "SAD", "SSD, SAD", "SAD, SSD"):
         names = label.split(", ")

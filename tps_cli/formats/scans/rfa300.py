@@ -9,6 +9,7 @@ NAME = "IBA RFA300 ASCII"
 SIGNATURE = r"\A(?:\s*#.*\n)*+\s*:MSR"
 
 _WEDGED_MEASUREMENTS = (5, 6)
+_SHAPED_FIELDS = (0, 2)  # circular and irregular
 
 
 def read(path: Path, text: str) -> list[Scan]:
@@ -52,6 +53,7 @@ def _scan(block: list[Line]) -> Scan:
         energy=labels.number("BMT") if len(beam) > 1 else None,
         fff=names_fff(*beam, *(line.text for line in block if line.text.startswith("!"))),
         wedged=bool(labels.number("WEG")) or labels.number("MEA") in _WEDGED_MEASUREMENTS,
+        shaped=labels.number("FSH") in _SHAPED_FIELDS,
         gantry_deg=labels.number("GPO"),
         collimator_deg=labels.number("CPO"),
     )

@@ -41,6 +41,7 @@ class Scan:
     energy: float | None = None  # nominal: MV for photons, else MeV
     fff: bool | None = None
     wedged: bool = False
+    shaped: bool = False  # round, irregular or blocked, so that `field_cm` does not describe it
     medium: str = "water"
     gantry_deg: float | None = None
     collimator_deg: float | None = None

@@ -30,7 +30,7 @@ def read(path: Path, text: str) -> list[Scan]:
     if lines[0].text.startswith(_CLIPBOARD_START):
         starts = [index for index, line in enumerate(lines) if line.text.startswith(_CLIPBOARD_START)]
         scans = [_clipboard_scan(lines[a:b]) for a, b in zip(starts, [*starts[1:], len(lines)], strict=True)]
-        check_open_end(scans[-1], text, lines)
+        check_open_end(scans[-1], text, lines, ends_in_empty_line=False)
         return scans
     if not lines[-1].text.startswith("END SCAN"):
         raise lines[-1].cut_short("END SCAN")
@@ -95,6 +95,7 @@ def _scan(start: Line, labels: Labels, track: Track, dose: np.ndarray) -> Scan:
         energy=labels.number(*energy_labels),
         fff=names_fff(energy, beam_type, machine, labels.text("Comments")),
         wedged=names_wedge(labels.text("Wedge Type", "Wedge")),  # open fields may state a wedge angle
+        shaped="cone" in labels.text("Collimation Type").casefold(),
         medium=labels.text("Scan Medium").lower() or "water",
         gantry_deg=labels.number("Gantry Angle (degrees)"),
         collimator_deg=labels.number("Collimator Angle (degrees)"),

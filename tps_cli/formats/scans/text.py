@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tps_cli.core.errors import InputError
+from tps_cli.core.notices import warn
 from tps_cli.formats.scans.scan import MAX_MAGNITUDE, Scan
 from tps_cli.formats.tables import parse_number
 from tps_cli.physics.measurements import FieldSize
 
 EXPORT_AGAIN = "Export the scans again from the tank's software."
+_LOPSIDED_CM = 0.5  # by which a profile ends nearer to the axis than it starts
 _NUMBERS = re.compile(r"[+-]?\d*[.,]?\d+(?:[eE][+-]?\d+)?", re.ASCII)
 
 
@@ -78,8 +80,8 @@ def check_count(stated: float | None, found: int, what: str, line: Line) -> None
         raise line.error(f"the file announces {stated:g} {what} and holds {found}, so {cause}")
 
 
-def check_open_end(scan: Scan, text: str, lines: Sequence[Line]) -> None:
-    """Judge the last curve of a format with neither a count nor an end mark."""
+def check_open_end(scan: Scan, text: str, lines: Sequence[Line], *, ends_in_empty_line: bool) -> None:
+    """Judge the last curve of a format with neither a count nor an end mark, but perhaps an empty line."""
     line_ends = text[len(text.rstrip()) :].count("\n")
     decimals = {len(re.split("[.,]", line.text.split()[-1] + ".")[1]) for line in lines[-2:]}
     if line_ends == 0 and len(decimals) == 1 and 0 not in decimals:
@@ -94,6 +96,14 @@ def check_open_end(scan: Scan, text: str, lines: Sequence[Line]) -> None:
         raise lines[-1].error(
             f"the file seems truncated: it ends in the middle of a {'curve' if line_ends else 'line'}",
             "Copy or export it again. If it is whole, add an empty line at its end.",
+        )
+    first_cm, last_cm = np.abs(scan.position_cm[[0, -1]])
+    lopsided = scan.axis != "depth" and last_cm < first_cm - _LOPSIDED_CM
+    if line_ends == 1 and (ends_in_empty_line or lopsided):
+        sign = "its last profile stops early" if lopsided else "it lacks the empty line that ends an export"
+        warn(
+            f"{scan.file} may be truncated after line {lines[-1].number}: {sign}. "
+            "If it is whole, add an empty line at its end."
         )
 
 

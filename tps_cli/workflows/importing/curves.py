@@ -15,7 +15,7 @@ from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.formats.beam_tables import CurveRows
 from tps_cli.formats.scans import Scan
 from tps_cli.physics.measurements import DepthDose, Profile, field_name
-from tps_cli.workflows.importing.sources import energy_of_scan, machine_of_scan
+from tps_cli.workflows.importing.naming import energy_of_scan, machine_of_scan
 
 Curve = DepthDose | Profile
 
@@ -229,6 +229,8 @@ def _suspicions(scan: Scan, curve: Curve, energy: Energy, sad_cm: float) -> tupl
         found = checks.depth_dose_suspicions(curve, energy)
     else:
         found = checks.profile_suspicions(curve, energy, sad_cm)
+    if scan.shaped:
+        found.append("is of a round, irregular or blocked field, but is taken as an open rectangle")
     if scan.gantry_deg and 1 < scan.gantry_deg % 360 < 359:
         found.append(f"was measured at a gantry angle of {scan.gantry_deg:g}")
     symmetry_deg = 90 if curve.field_cm[0] == curve.field_cm[1] else 180

@@ -1,8 +1,7 @@
 """Reading whatever was handed to the import, and finding out which beam it is for."""
 
-import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -15,14 +14,15 @@ from tps_cli.formats.beam_tables import IN_AIR_FILE
 from tps_cli.formats.files import files_in
 from tps_cli.formats.output_factors import MAX_FILE_BYTES, FactorSheet, read_factor_sheets
 from tps_cli.formats.scans import FORMAT_NAMES, Scan, is_scan_file, read_scans
+from tps_cli.workflows.importing.naming import (
+    CALIBRATION_NAME,
+    energy_of_scan,
+    energy_of_sheet,
+    machine_of_file,
+    machine_of_scan,
+)
 
 T = TypeVar("T")
-
-_CALIBRATION_NAME = re.compile(r"calibration(\d\d)", re.IGNORECASE)
-_ENERGY_IN_TEXT = re.compile(
-    r"(?<![a-z\d.])(?:(?:^x\d\d?|x0\d|\d\d?[ _-]?mv|\d\d?x)(?:[ _-]?fff)?|x?\d\d?[ _-]?fff)(?![a-z\d])",
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -32,6 +32,24 @@ class Sources:
     calibration_files: list[Path] = field(default_factory=list)
     in_air_files: list[Path] = field(default_factory=list)
     unknown_files: list[Path] = field(default_factory=list)
+
+    def other_machines(self, machine: str) -> dict[Path, str]:
+        """The files beside the scans that belong to another machine, if any source is of this one.
+
+        They name none themselves, so they go with the scans in their folder, or else with their beam folder.
+        """
+        of_scans: dict[Path, set[str]] = defaultdict(set)
+        for scan in self.scans:
+            of_scans[scan.file.resolve().parent] |= {machine_of_scan(scan)} - {""}
+        files = [*(sheet.file for sheet in self.sheets), *self.calibration_files, *self.in_air_files]
+        owners = {file: of_scans[file.resolve().parent] or {machine_of_file(file)} - {""} for file in files}
+
+        def has_ours(names: set[str]) -> bool:
+            return machine.casefold() in map(str.casefold, names)
+
+        if not any(map(has_ours, (*of_scans.values(), *owners.values()))):
+            return {}
+        return {file: min(names) for file, names in owners.items() if names and not has_ours(names)}
 
 
 def read_sources(paths: Sequence[Path], beam_data: Path) -> Sources:
@@ -49,7 +67,7 @@ def read_sources(paths: Sequence[Path], beam_data: Path) -> Sources:
     for file in track(list(files.values()), "Reading scans"):
         if is_scan_file(file):
             sources.scans += read_scans(file)
-        elif _CALIBRATION_NAME.fullmatch(file.name):
+        elif CALIBRATION_NAME.fullmatch(file.name):
             sources.calibration_files.append(file)
         elif file.name.casefold() == IN_AIR_FILE:
             sources.in_air_files.append(file)
@@ -68,40 +86,6 @@ def read_sources(paths: Sequence[Path], beam_data: Path) -> Sources:
         else:
             sources.unknown_files.append(file)
     return sources
-
-
-def energy_named(*texts: str) -> Energy | None:
-    """The energy in the first text that names exactly one, as 6 MV, 6X, X06 or 6FFF."""
-    for text in texts:
-        named = set()
-        for word in _ENERGY_IN_TEXT.findall(re.sub(r"\d(?:[xX]| [xX] )\d", "000", text)):  # not a field size
-            with suppress(InputError):
-                named.add(Energy.parse(word))
-        if len(named) == 1:
-            return named.pop()
-    return None
-
-
-def energy_of_file(file: Path) -> Energy | None:
-    """For a file that states no energy, that in its name or its folder's."""
-    folder = energy_named(file.resolve().parent.name)
-    if match := _CALIBRATION_NAME.fullmatch(file.name):
-        return Energy(int(match[1]), bool(folder and folder.fff))
-    return energy_named(file.stem) or folder
-
-
-def energy_of_sheet(sheet: FactorSheet) -> Energy | None:
-    return energy_named(sheet.name, sheet.title) or energy_of_file(sheet.file)
-
-
-def energy_of_scan(scan: Scan) -> tuple[float | None, bool | None]:
-    """The nominal MV and whether the beam is unflattened, each None where nothing tells."""
-    named = energy_of_file(scan.file)
-    if not scan.energy:
-        return named.mv if named else None, scan.fff or (named and named.fff) or None
-    if scan.fff is None and named and named.fff and named.mv == round(scan.energy):
-        return scan.energy, True
-    return scan.energy, scan.fff
 
 
 def choose_destination(
@@ -130,13 +114,6 @@ def choose_destination(
         warn(f"The scans name several machines ({', '.join(sorted(names))}); all go under {machine}.")
     known = list_beams(beam_data, machine)
     return BeamFolder.named(beam_data, known[0].machine if known else machine, energy)
-
-
-def machine_of_scan(scan: Scan) -> str:
-    folder = scan.file.resolve().parent
-    in_beam_folder = (energy := energy_named(folder.name)) and energy.folder_name == folder.name.upper()
-    name = scan.machine or (folder.parent.name if in_beam_folder else "")
-    return re.sub(r'[/\\:*?"<>|]', "-", name).strip(". ")
 
 
 def _only(what: str, candidates: Iterable[T], chooser: Chooser | None) -> T:
