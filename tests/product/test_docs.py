@@ -25,7 +25,6 @@ from tps_cli import api
 ONLY_PARSED = {
     r"^demo": "it commissions a beam; test_wheel.py runs it",
     r"^generate-beam-parameters(?!.*--ideal)": "commissioning takes many seconds",
-    r"^compare-poly-ca .*linac1": "it needs the model of that commissioning",
     r"^benchmark": "it is of full size, and may need a GPU",
     r"--four-pi 1162": "a thousand beams, on a cluster",
 }
