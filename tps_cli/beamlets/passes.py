@@ -18,10 +18,10 @@ from tps_cli.engines.collapsed_cone import (
     NEAR_RAYS,
     ROUGH_AZIMUTHS,
     SKIN_CM,
+    planes_round_matter,
     strand_count,
 )
 from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
-from tps_cli.engines.layout import merged_planes
 from tps_cli.engines.matrix import Matrix
 from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
@@ -29,7 +29,7 @@ from tps_cli.physics.model import BeamModel
 _OPAQUE = 1e4  # a density that no line crosses
 _WALL_NODES = 2  # as between two lattices that each have the recursion's guard
 _PENCIL_GAP_CM = 2.0  # with the narrowest context, four sigmas of the near kernel's widest Gaussian
-_NEAR_STRANDS, _ROUGH_STRANDS = 3, 2
+_NEAR_STRANDS, _TAIL_STRANDS = 3, 2  # fewer than a narrow beam gets, since beamlets smooth one another
 _BYTES_PER_NODE = 64  # of a pass, with the engine's working arrays
 _CPU_NODES = 100_000  # a larger pass falls out of the processor's cache
 
@@ -80,15 +80,8 @@ class Convolutions(NamedTuple):
         few_cones = replace(settings, azimuth_angles=ROUGH_AZIMUTHS)
         return cls(
             _Walled(window, model.near, settings, SKIN_CM, near_strands),
-            _Walled(outer, model.near, few_cones, SKIN_CM, _ROUGH_STRANDS),
-            _Walled(
-                outer,
-                model.far,
-                settings,
-                MIDDLE_CM,
-                far_strands,
-                merged=merged_planes(outer.lattice.step_cm),
-            ),
+            _Walled(outer, model.near, few_cones, SKIN_CM, _TAIL_STRANDS),
+            _Walled(outer, model.far, settings, MIDDLE_CM, far_strands, coarse=True),
             algorithm.FAR_BLUR,
         )
 
@@ -129,16 +122,12 @@ class _Walled:
         settings: Settings,
         exact_at_cm: float,
         strands: int = 1,
-        merged: int = 1,
+        *,
+        coarse: bool = False,
     ) -> None:
-        matrix = cpu.merge_planes(whole, merged)
-        first, last = filled[[0, -1]] if (filled := cpu.filled_planes(matrix)).size else (0, 0)
-        self._matrix = matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.lattice.planes)))
-        self._backend, self._terma_gy, lattice = (
-            backend_of(settings.device),
-            cones.terma_gy,
-            self._matrix.lattice,
-        )
+        self._matrix = planes_round_matter(whole, cpu, coarse=coarse)
+        self._backend, self._terma_gy = backend_of(settings.device), cones.terma_gy
+        lattice = self._matrix.lattice
         self._positions = (whole.lattice.distances_cm - lattice.first_cm) / lattice.step_cm
 
         @cache

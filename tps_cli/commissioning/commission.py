@@ -60,12 +60,13 @@ def commission(
             replace(model, head=head), profiles, measured.output_factors, off_axis, detector_cm
         )
         fitter = SpectrumFitter(curves, model := replace(model, head=head), form)
-        model = _with_spectrum(model, fitter.fit(), polar_edges_deg)
+        model = _with_spectrum(model, fitter.fit())
         report_progress("Commissioning", step, _STEPS)
 
     # The spectrum's last fit and the contamination's rest on the real engine.
+    model = _with_cones(model, polar_edges_deg)
     fitter.adopt(model.spectrum, _photons_gy(model, curves, build_up=False))
-    model = _with_spectrum(model, fit := fitter.fit(), polar_edges_deg)
+    model = _with_cones(_with_spectrum(model, fit := fitter.fit()), polar_edges_deg)
     report_progress("Commissioning", 3, _STEPS)
     contamination_gy = fit_contamination(curves, _photons_gy(model, curves, build_up=True), model)
     model = replace(model, contamination_gy=contamination_gy, pencil_gy=derive_pencil_kernel(curves, model))
@@ -131,10 +132,15 @@ def _in_air_table(in_air: InAirRatio | None) -> np.ndarray:
     return np.interp(TABLE_TANGENTS, in_air.tangent, in_air.ratio)
 
 
-def _with_spectrum(model: BeamModel, fit: SpectrumFit, polar_edges_deg: tuple[float, ...]) -> BeamModel:
+def _with_spectrum(model: BeamModel, fit: SpectrumFit) -> BeamModel:
+    """Enough for the fits in closed form. The engine needs `_with_cones` too."""
     spectrum = fit.shape.spectrum()
-    near, far = collapse(spectrum, polar_edges_deg)
-    return replace(model, spectrum=spectrum, near=near, far=far, pencil_gy=monte_carlo_pencil(spectrum))
+    return replace(model, spectrum=spectrum, pencil_gy=monte_carlo_pencil(spectrum))
+
+
+def _with_cones(model: BeamModel, polar_edges_deg: tuple[float, ...]) -> BeamModel:
+    near, far = collapse(model.spectrum, polar_edges_deg)
+    return replace(model, near=near, far=far)
 
 
 def _photons_gy(model: BeamModel, curves: Sequence[SmoothDepthDose], *, build_up: bool) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tps_cli.core.settings import Integrator, Settings
-from tps_cli.engines.backend import backend_of
+from tps_cli.engines.backend import Backend, backend_of
 from tps_cli.engines.cone_lines import plan_sweeps
 from tps_cli.engines.layout import merged_planes
 from tps_cli.engines.matrix import Matrix
@@ -34,17 +34,8 @@ def near_dose(
 
 
 def far_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings) -> np.ndarray:
-    if settings.converged:
-        return _convolve(matrix, fluence, model.far, settings, MIDDLE_CM)
-    return _convolve(
-        matrix,
-        fluence,
-        model.far,
-        settings,
-        MIDDLE_CM,
-        strand_count(fluence, FAR_RAYS, settings),
-        coarse=True,
-    )
+    strands = 1 if settings.converged else strand_count(fluence, FAR_RAYS, settings)
+    return _convolve(matrix, fluence, model.far, settings, MIDDLE_CM, strands, coarse=not settings.converged)
 
 
 def strand_count(fluence: np.ndarray, affordable_rays: int, settings: Settings) -> int:
@@ -53,6 +44,15 @@ def strand_count(fluence: np.ndarray, affordable_rays: int, settings: Settings) 
     return int(
         np.clip(affordable_rays // ((np.ptp(rows) + 1) * (np.ptp(columns) + 1)), 1, settings.most_strands)
     )
+
+
+def planes_round_matter(matrix: Matrix, backend: Backend, *, coarse: bool) -> Matrix:
+    """The planes on which the cones work, merged if `coarse`."""
+    if coarse:
+        matrix = backend.merge_planes(matrix, merged_planes(matrix.lattice.step_cm))
+    filled = backend.filled_planes(matrix)
+    first, last = filled[[0, -1]] if filled.size else (0, 0)
+    return matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.lattice.planes)))
 
 
 def _convolve(
@@ -65,14 +65,8 @@ def _convolve(
     *,
     coarse: bool = False,
 ) -> np.ndarray:
-    """The work is done on the planes round the matter, merged if `coarse`, and interpolated back."""
     backend, distances_cm = backend_of(settings.device), matrix.lattice.distances_cm
-    if coarse:
-        matrix = backend.merge_planes(matrix, merged_planes(matrix.lattice.step_cm))
-    filled = backend.filled_planes(matrix)
-    first, last = filled[[0, -1]] if filled.size else (0, 0)
-    matrix = matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.lattice.planes)))
-
+    matrix = planes_round_matter(matrix, backend, coarse=coarse)
     terma, lattice = backend.release(matrix, fluence, cones.terma_gy), matrix.lattice
     if settings.integrator == Integrator.RECURSION:
         sweeps = plan_sweeps(cones, lattice, settings.azimuth_angles, lattice.skin_cm + exact_at_cm, strands)
