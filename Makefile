@@ -1,12 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# Python compiles a module when it is first imported, which for most of a library is never.
+INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint pytest
 
 demo: .venv/installed
 	$(BIN)/tps demo --out demo
 
-test: lint
+test: .venv/dev-installed
+	$(MAKE) --jobs 2 lint pytest
+
+pytest: .venv/dev-installed
 	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/dev-installed
@@ -15,11 +22,13 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
 
-.venv/dev-installed: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[dev,cluster,cuda]"
-	touch $@
+.venv/dev-installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) ".[dev,cluster,cuda]"
+	touch $@ .venv/installed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv

@@ -110,7 +110,7 @@ def walk(
             else:
                 z, faces_z = z + way_z, faces_z + ONE
                 next_z = faces_z * every_z
-            within = uint64(x) < uint64(nx) and uint64(y) < uint64(ny) and uint64(z) < uint64(nz)
+            within = bool(uint64(x) < uint64(nx) and uint64(y) < uint64(ny) and uint64(z) < uint64(nz))
             if within:
                 face = max(min(min(next_x, next_y), next_z), here)
                 rho = voxels[uint64(z), uint64(y), uint64(x)]

@@ -25,7 +25,7 @@ def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: li
             widening = np.ones(planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
             slabs = np.empty((2, count, nodes), float32)
             slabs[:, :, height * columns :] = 0
-            _lay_slabs(*turned[:2], widening.astype(float32), steps, *slabs.reshape(2, -1))
+            _lay_slabs(turned[0], turned[1], widening.astype(float32), steps, *slabs.reshape(2, -1))
             _add_slabs(_sweep_slabs(slabs, crossing, columns).ravel(), steps, turned[2])
     return dose
 
@@ -38,7 +38,7 @@ def _sweep_slabs(slabs: np.ndarray, sweeps: list[Sweep], columns: int) -> np.nda
         own = np.zeros_like(slabs[0])
         for sweep in sweeps:
             cones = sweep.shifts, sweep.group_starts, sweep.amplitudes, sweep.decays
-            _sweep(*slabs, own, columns, sweep.backwards, *cones, part, parts)
+            _sweep(slabs[0], slabs[1], own, columns, sweep.backwards, *cones, part, parts)
         return own
 
     dose, *others = thread_map(run, range(parts))
