@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# Python compiles a module when it is first imported, which for most of a library is never.
-INSTALL := $(BIN)/pip install --quiet --no-compile --editable
+# The tests' libraries are compiled as they are imported, which most of their modules never are.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint pytest
@@ -23,11 +22,11 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(INSTALL) .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 .venv/dev-installed: pyproject.toml | $(BIN)/pip
-	$(INSTALL) ".[dev,cluster,cuda]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev,cluster,cuda]"
 	touch $@ .venv/installed
 
 $(BIN)/pip:

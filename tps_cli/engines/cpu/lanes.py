@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
@@ -60,14 +60,10 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*(_spread(builder, value) for value in arguments))
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> _Typed:
-        return _LANES(left, right), write
-
-    @overload(function, jit_options={"forceinline": True, "fastmath": {"contract"}})
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants it bare, like its result
-        if _LANES in (left, right) and {left, right} <= {_LANES, types.float32}:
-            return lambda left, right: apply(left, right)
+    operands = [(_LANES, _LANES), (_LANES, types.float32), (types.float32, _LANES)]
+    type_callable(function)(lambda _: lambda left, right: _LANES if (left, right) in operands else None)
+    for pair in operands:
+        lower_builtin(function, *pair)(write)
 
 
 _define(operator.add, "fadd")

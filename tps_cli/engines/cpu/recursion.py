@@ -96,15 +96,17 @@ def _sweep(
     A group's cones share the costly coefficients.
     """
     slabs, nodes = terma.shape
-    offsets = shifts[:, :, 0] * columns + shifts[:, :, 1]
     task = 0
     for group in range(len(amplitudes)):
         first, count = group_starts[group], group_starts[group + 1] - group_starts[group]
-        starts, length = np.empty((slabs, count), np.int64), 0
+        starts, length = np.empty((slabs, count), np.int64), 0  # where each cone's lines meet each slab
         for cone in range(count):
-            own = offsets[first + cone]
-            starts[:, cone] = length + own.max() - own
-            length += nodes + own.max() - own.min()
+            # A shift only grows, so the last is the widest.
+            room = abs(shifts[first + cone, -1, 0]) * columns + abs(shifts[first + cone, -1, 1])
+            for step in range(slabs):
+                offset = shifts[first + cone, step, 0] * columns + shifts[first + cone, step, 1]
+                starts[step, cone] = length + room - offset
+            length += nodes + 2 * room
         lines = np.empty(length, float32)
         for term in range(amplitudes.shape[1]):
             amplitude, rate, cones = amplitudes[group, term], decays[group, term], float32(count)
