@@ -1,12 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# The tests' libraries are compiled as they are imported, which most of their modules never are.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint pytest
 
 demo: .venv/installed
 	$(BIN)/tps demo --out demo
 
-test: lint
+test: .venv/dev-installed
+	$(MAKE) --jobs 2 lint pytest
+
+pytest: .venv/dev-installed
 	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/dev-installed
@@ -15,11 +21,13 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
+.venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/dev-installed: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[dev,cluster,cuda]"
-	touch $@
+.venv/dev-installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev,cluster,cuda]"
+	touch $@ .venv/installed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv

@@ -29,7 +29,8 @@ from tps_cli.workflows.compare_dose import (
     warn_of_odd_criteria,
     write_dvhs,
 )
-from tps_cli.workflows.epid.deliveries import image_files, imaged_beams, kernel_algorithm
+from tps_cli.workflows.epid.irradiation import image_files, imaged_beams
+from tps_cli.workflows.epid.portal_images import kernel_algorithm
 from tps_cli.workflows.plans import records
 from tps_cli.workflows.plans.deliveries import Delivery, Planned
 from tps_cli.workflows.plans.dose import (
