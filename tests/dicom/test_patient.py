@@ -8,7 +8,7 @@ from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
 from tps_cli.formats.density_curve import read_density_curve
 from tps_cli.physics.density_curve import DEFAULT_CURVE
-from tps_cli.workflows.case import build_patient, by_bolus, load_case
+from tps_cli.workflows.case import build_patient, load_case
 
 Z = np.arange(-38, 40, 4)  # the slices of a water case, whose body reaches 64 mm in x and 51.2 mm in y
 
@@ -75,8 +75,8 @@ def test_a_bolus_is_in_place_only_for_the_beams_that_refer_to_it(tmp_path, said)
         m.water_case(tmp_path, m.field(1), covered, rois=[box("Wax", -20, 20, -60, -48, "BOLUS")])
     )
     found = {
-        beams[0].number: at(build_patient(case, boluses=boluses).patient, 2, -58)[0]
-        for boluses, beams in by_bolus(case.plan.beams).items()
+        beam.number: at(build_patient(case, boluses=beam.bolus_rois).patient, 2, -58)[0]
+        for beam in case.plan.beams
     }
     assert found == {1: 0, 2: 1}
     assert said("Wax is left out") and said("Wax has no density")

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tps_cli.core import cache
+from tps_cli.formats.preferences import find_resources
 
 SAYING = """
 from tps_cli.cli.app import app, main
@@ -48,3 +49,14 @@ def test_a_user_without_a_home_has_no_cache(monkeypatch):
     monkeypatch.delenv("TPS_CACHE_DIR", raising=False)
     monkeypatch.setattr(cache, "user_cache_path", homeless)
     assert cache.cache_folder("compiled") is None
+
+
+@pytest.mark.parametrize("error", [RuntimeError, PermissionError])
+def test_a_user_without_a_home_finds_the_workspace_or_nothing(tps, monkeypatch, error):
+    def homeless():
+        raise error
+
+    monkeypatch.setattr("pathlib.Path.home", homeless)
+    assert find_resources() is None
+    assert tps("init", ".").code == 0
+    assert find_resources().is_dir()

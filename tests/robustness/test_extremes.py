@@ -49,3 +49,9 @@ def test_a_fluence_image_of_zeros_is_refused(tps):
     image.save_as("image.dcm")
     run = tps("compute-dose", *SMALL, "--fluence", "image.dcm", "--json")
     assert (run.code, run.out) == (2, "") and "image.dcm: its values run from 0 to 0" in run.err
+
+
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_a_whole_number_beyond_any_float_is_refused(tps, sign):
+    run = tps("compute-dose", "--field", "4x4", f"--threads={sign}{'9' * 400}")
+    assert run.code == 2 and f"threads is {sign}inf" in run.err

@@ -42,6 +42,7 @@ def test_a_legal_phantom_is_refused_under_a_real_cap_before_it_is_allocated(tps)
         ("check-plan case", 10_000, "planned dose on a coarser grid"),
         ("compare-dose case/dose.dcm case/dose.dcm", 10_000, "reference on a coarser grid"),
         ("compute-beamlets case --field 1x1 --voxel 0.1 --out new.h5", 10_000, "a dose of"),
+        ("compute-dose --field 20x20 --voxel 2 --spacing 0.1", 1e8, "a matrix of"),
         ("sum-beamlets beamlets.h5 --out sum.dcm", 10, "beamlets on a coarser grid"),
     ],
 )

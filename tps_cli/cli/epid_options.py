@@ -105,11 +105,11 @@ def by_image(option: str, texts: list[str] | None, parse: Callable[[str], T]) ->
 
 @dataclass(frozen=True)
 class TagSetup:
-    epid_sid: float | None
-    epid_sad: float | None
-    epid_pixel_mm: float | None
-    epid_offset: str | None
-    epid_invert: bool
+    epid_sid: SidOption = None
+    epid_sad: SadOption = None
+    epid_pixel_mm: PixelOption = None
+    epid_offset: OffsetOption = None
+    epid_invert: InvertOption = False
 
     def missing(self) -> "MissingTags":
         from tps_cli.formats.dicom.rtimage import MissingTags
@@ -119,12 +119,12 @@ class TagSetup:
         return MissingTags(*distances, invert=self.epid_invert, **given(offset_cm=offset_cm))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class EpidSetup:
-    epid: list[Path] | None
-    epid_kernel: list[Path] | None
-    epid_beam: list[str] | None
-    epid_gamma: str | None
+    epid: EpidOption = None
+    epid_kernel: KernelOption = None
+    epid_beam: PairOption = None
+    epid_gamma: GammaOption = None
     tags: TagSetup
 
     def refuse_unused(self, fluence: Path | None = None) -> None:

@@ -9,19 +9,31 @@ from typing import Any
 
 def flattened(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function with each group's fields as parameters of its own, which is how Typer wants them."""
-    flat, groups = [], {}
-    for name, parameter in inspect.signature(function).parameters.items():
-        members, kind = [parameter], parameter.annotation
-        if isinstance(kind, type) and is_dataclass(kind):
-            members = list(inspect.signature(kind).parameters.values())
-            groups[name] = kind, [member.name for member in members]
-        flat += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
+    flat = _options(function)
 
     @wraps(function)
     def run(**values: Any) -> Any:
-        made = {name: kind(*map(values.pop, names)) for name, (kind, names) in groups.items()}
-        return function(**values, **made)
+        return _called(function, values)
 
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
+
+
+def _options(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    flat = []
+    for parameter in inspect.signature(function).parameters.values():
+        kind = parameter.annotation
+        flat += _options(kind) if _is_group(kind) else [parameter.replace(kind=parameter.KEYWORD_ONLY)]
+    return flat
+
+
+def _called(function: Callable[..., Any], values: dict[str, Any]) -> Any:
+    kinds = {name: parameter.annotation for name, parameter in inspect.signature(function).parameters.items()}
+    return function(
+        **{n: _called(kind, values) if _is_group(kind) else values[n] for n, kind in kinds.items()}
+    )
+
+
+def _is_group(kind: object) -> bool:
+    return isinstance(kind, type) and is_dataclass(kind)

@@ -1,5 +1,7 @@
 """The one error that users are meant to see."""
 
+import math
+import sys
 from os import PathLike
 
 
@@ -23,5 +25,7 @@ def require_range(name: str, value: float, low: float, high: float, unit: str = 
     """Return `value`, or refuse it by name. NaN lies in no range."""
     if not low <= value <= high:
         unit = f" {unit}" if unit else ""
+        if abs(value) > sys.float_info.max:  # a whole number may be too long to print
+            value = math.inf if value > 0 else -math.inf
         raise InputError(f"{name} is {value:g}{unit}", f"Give a value from {low:g} to {high:g}{unit}.")
     return value

@@ -1,17 +1,22 @@
 """One beam's dose by either algorithm. The engine does not know where the fluence came from."""
 
+import math
 from dataclasses import dataclass, replace
 
 from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.memory import require_memory
 from tps_cli.core.patient import Patient
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Algorithm, Device, Settings
 from tps_cli.engines import collapsed_cone, pencil_beam
 from tps_cli.engines.backend import backend_of
 from tps_cli.engines.finishing import Finishing, contamination_maps, contamination_source
 from tps_cli.engines.layout import lay_out
-from tps_cli.engines.matrix import MatrixDose
+from tps_cli.engines.matrix import Lattice, Matrix, MatrixDose
 from tps_cli.fluence.maps import Fluence, interpolation_weights
 from tps_cli.physics.model import BeamModel
+
+_LEAST_BYTES_PER_NODE = {Algorithm.CC: 29, Algorithm.PB: 17}
+_FEW_NODES = 1_000_000  # not worth asking the system for its memory
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,13 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
     algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
     layout = lay_out(patient, geometry, fluence.sharp, settings)
 
-    outer, outer_fluence = backend.trace(patient, geometry, layout.outer), fluence.on(layout.outer.rays)
+    def traced(lattice: Lattice) -> Matrix:
+        if (nodes := math.prod(lattice.shape)) > _FEW_NODES and settings.device != Device.CUDA:
+            size_bytes = nodes * _LEAST_BYTES_PER_NODE[settings.algorithm]
+            require_memory(f"a matrix of {nodes:,} nodes", size_bytes, "Use a larger --spacing.")
+        return backend.trace(patient, geometry, lattice)
+
+    outer, outer_fluence = traced(layout.outer), fluence.on(layout.outer.rays)
     far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
     dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
     parts = [(outer, outer_fluence, dose)]
@@ -45,7 +56,7 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
             dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
         )
         lattice = layout.window(backend.steepest_steps(dose, outer))
-        window, window_fluence = backend.trace(patient, geometry, lattice), fluence.on(lattice.rays)
+        window, window_fluence = traced(lattice), fluence.on(lattice.rays)
         fine = algorithm.near_dose(window, window_fluence.values, model, settings, rough=False)
         backend.add_maps(
             fine, far, interpolation_weights(layout.outer.rays, lattice.rays, algorithm.FAR_BLUR)

@@ -1,5 +1,6 @@
 """The resources folder: preference files, and the way from there to the beam data."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,10 +39,11 @@ def find_resources(chosen: Path | None = None) -> Path | None:
         if not chosen.is_dir():
             raise InputError("there is no such resources folder", "Check --resources.", file=chosen)
         return chosen
-    for folder in (Path(), Path.home()):
-        if (folder / RESOURCES_POINTER).exists():
-            return _follow(folder / RESOURCES_POINTER)
-    return None
+    pointers = [Path(RESOURCES_POINTER)]
+    with suppress(RuntimeError, PermissionError):  # a service's account may have no home that it can enter
+        if (at_home := Path.home() / RESOURCES_POINTER).exists():
+            pointers.append(at_home)
+    return next((_follow(pointer) for pointer in pointers if pointer.exists()), None)
 
 
 def find_beam_data(chosen: Path | None = None, resources: Path | None = None) -> Path:

@@ -54,7 +54,7 @@ def overrides_of(
         elif is_bolus and boluses is not None and roi.number not in boluses:
             warn(
                 f"The bolus {roi.name} is left out for beams that do not refer to it. "
-                f"Put it in place for all with --density '{roi.name}=1'."
+                f'Put it in place for all with --density "{roi.name}=1".'
             )
         elif override := _assigned(replace(roi, kind="BOLUS") if is_bolus else roi, has_ct):
             assigned.append(override)
@@ -68,7 +68,7 @@ def _drawn(roi: Roi, structures: StructureSet) -> Roi:
 
 
 def _assigned(roi: Roi, has_ct: bool) -> Override | None:
-    remedy = f"Set it with --density '{roi.name}=VALUE'."
+    remedy = f'Set it with --density "{roi.name}=VALUE".'
     density, source = roi.electron_density, "RTSTRUCT"
     if density is None and roi.mass_density is not None:
         density, source = electron_density_of(roi.mass_density), "RTSTRUCT, from its mass density"

@@ -1,7 +1,7 @@
 """A folder exported by a planning system, as a plan, structures, a patient and the planned dose."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
@@ -163,7 +163,7 @@ def build_patient(
 ) -> Anatomy:
     """`densities` are relative electron densities by ROI, and beat those of the structure set.
 
-    `boluses` are the numbers of the bolus ROIs that are in place (see `by_bolus`); by default all are.
+    `boluses` are the numbers of the bolus ROIs that are in place; by default all are.
     """
     if not case.structures and (body is not None or densities):
         raise InputError("there is no RTSTRUCT to name ROIs from", "Export it too.", file=case.folder)
@@ -192,14 +192,6 @@ def build_patient(
         remedy = f"Name the body with --body, among: {names}." if names else "Export the CT or the RTSTRUCT."
         raise InputError("there is neither a CT nor a body contour", remedy, file=case.folder)
     return Anatomy(patient, outline.name if outline else "", tuple(overrides), source)
-
-
-def by_bolus(beams: Iterable[Beam]) -> dict[tuple[int, ...], list[Beam]]:
-    """The beams that share one patient, by the `boluses` to build it with. Mostly there is one group."""
-    groups: dict[tuple[int, ...], list[Beam]] = {}
-    for beam in beams:
-        groups.setdefault(beam.bolus_rois, []).append(beam)
-    return groups
 
 
 def planned_dose(case: Case, *, dose: Choice = None, beams: Collection[int] | None = None) -> PlannedDose:

@@ -35,15 +35,7 @@ def check_plan(
     ] = None,
     beam: case.BeamOption = None,
     arc_step: case.ArcStepOption = None,
-    epid: imaging.EpidOption = None,
-    epid_kernel: imaging.KernelOption = None,
-    epid_beam: imaging.PairOption = None,
-    epid_gamma: imaging.GammaOption = None,
-    epid_sid: imaging.SidOption = None,
-    epid_sad: imaging.SadOption = None,
-    epid_pixel_mm: imaging.PixelOption = None,
-    epid_offset: imaging.OffsetOption = None,
-    epid_invert: imaging.InvertOption = False,
+    images: imaging.EpidSetup,
     gamma: comparing.GammaSetup,
     rescale: comparing.RescaleOption = False,
     within: comparing.WithinOption = None,
@@ -96,14 +88,14 @@ def check_plan(
         from tps_cli.workflows.plans.deliveries import Planned
 
         criteria = gamma.criteria()
-        tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)
-        images = imaging.EpidSetup(epid, epid_kernel, epid_beam, epid_gamma, tags)
         images.refuse_unused()
 
         def check(folder: Path, report: Path | None) -> workflow.PlanCheck:
             return workflow.check_plan(
                 anatomy.case(folder, plan),
-                images.portal_images(beam, arc_step=arc_step) if epid else Planned(beam or (), arc_step),
+                images.portal_images(beam, arc_step=arc_step)
+                if images.epid
+                else Planned(beam or (), arc_step),
                 dose=dose,
                 beam=how.beam(),
                 calculation=how.calculation(converged=converged),
@@ -124,6 +116,6 @@ def check_plan(
             add_images(outcome, result.imaged, judged=True)
         else:
             case.refuse_given(
-                "is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose, epid=epid
+                "is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose, epid=images.epid
             )
             show_checks(outcome, check_plans(case_dirs, check, criteria=criteria, out=out), out)

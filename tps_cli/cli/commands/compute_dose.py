@@ -50,15 +50,7 @@ def compute_dose(
             rich_help_panel=FIELD,
         ),
     ] = None,
-    epid: imaging.EpidOption = None,
-    epid_kernel: imaging.KernelOption = None,
-    epid_beam: imaging.PairOption = None,
-    epid_gamma: imaging.GammaOption = None,
-    epid_sid: imaging.SidOption = None,
-    epid_sad: imaging.SadOption = None,
-    epid_pixel_mm: imaging.PixelOption = None,
-    epid_offset: imaging.OffsetOption = None,
-    epid_invert: imaging.InvertOption = False,
+    images: imaging.EpidSetup,
     out: Annotated[
         Path | None,
         Option(
@@ -129,9 +121,7 @@ def compute_dose(
             )
         setup = dose.FieldSetup(ssd, isocentre_mm, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
-        dose.refuse_together(field=field, jaws=jaws, fluence=fluence, epid=epid or None)
-        tags = imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert)
-        images = imaging.EpidSetup(epid, epid_kernel, epid_beam, epid_gamma, tags)
+        dose.refuse_together(field=field, jaws=jaws, fluence=fluence, epid=images.epid or None)
         images.refuse_unused(fluence)
         delivery: Delivery
         if source := dose.parse_jaws(field, jaws) or fluence:
@@ -144,7 +134,7 @@ def compute_dose(
             if patient or plan:
                 case.refuse_given("is for a field, and a plan sets its own", "Leave it out.", **vars(setup))
             delivery = Planned(beam or (), arc_step)
-            if epid:
+            if images.epid:
                 delivery = images.portal_images(beam, setup, arc_step=arc_step, prescribe=prescribe)
         result = workflow.compute_dose(
             patient or dose.parse_phantom(phantom, voxel, slab),

@@ -12,6 +12,7 @@ PANEL = options.Panel.EPID
 
 
 def fit_epid_kernel(
+    *,
     images: Annotated[
         list[Path],
         Argument(
@@ -58,11 +59,7 @@ def fit_epid_kernel(
             rich_help_panel=imaging.TAGS,
         ),
     ] = None,
-    epid_sid: imaging.SidOption = None,
-    epid_sad: imaging.SadOption = None,
-    epid_pixel_mm: imaging.PixelOption = None,
-    epid_offset: imaging.OffsetOption = None,
-    epid_invert: imaging.InvertOption = False,
+    tags: imaging.TagSetup,
     beam_data: options.BeamDataOption = None,
     machine: options.MachineOption = None,
     energy: options.EnergyOption = None,
@@ -96,7 +93,7 @@ def fit_epid_kernel(
             flood_sid_cm=flood_sid,
             fields=imaging.by_image("--field", field, jaws),
             mu=imaging.by_image("--mu", mu, lambda text: dose.numbers("--mu", text, "100")[0]),
-            missing=imaging.TagSetup(epid_sid, epid_sad, epid_pixel_mm, epid_offset, epid_invert).missing(),
+            missing=tags.missing(),
             out=out,
             report=report,
         )

@@ -55,7 +55,11 @@ def generate_field_dose_image(
         if isinstance(source, Field):
             unit = load_unit(choice.folder())
             unit.model.warn_if_extrapolating(source.jaws.size_cm)
-            angles = source.gantry_deg, source.collimator_deg, source.couch_deg
+            if beam_number is not None:
+                warn("The beam's number is not used: the source is a field, not a plan.")
+            if source.arc_deg:
+                warn("The image holds the field's whole arc, and so states no gantry angle.")
+            angles = None if source.arc_deg else source.gantry_deg, source.collimator_deg, source.couch_deg
             label = Acquisition(out or Path(), *angles, source.jaws, source.mu, unit.model.energy.mv)
         else:
             plan = read_plan(source).on_phantom((0, 0, 0))  # a fluence needs no isocentre
