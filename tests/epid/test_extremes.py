@@ -2,6 +2,7 @@
 
 import pytest
 
+from tps_cli import Field, Jaws, generate_field_dose_image
 from tps_cli.formats.dicom.rtimage import MissingTags, read_image
 
 
@@ -31,3 +32,9 @@ def test_an_extreme_fit_is_refused(run, open_fields, options, cause):
 def test_a_distance_that_is_not_used_is_named_whatever_it_is(open_fields, said):
     read_image(open_fields / "3.dcm", MissingTags(sid_cm=float("nan")))
     assert said("--epid-sid is not used")
+
+
+def test_a_fields_image_names_what_it_leaves_unused(choice):
+    arc = Field(Jaws.centred(4, 4), arc_deg=(10, 50))
+    first, second = generate_field_dose_image(arc, beam_number=2, beam=choice).warnings
+    assert "number is not used" in first and "whole arc" in second
