@@ -1,6 +1,6 @@
 """Our engines beside the open peers, in one run. It prints the tables of docs/speed.md.
 
-Name parts to run only those: peers, converged, scaling, vectors. Run it on an idle machine.
+Name parts to run only those: peers, threads, converged, scaling, vectors. Run it on an idle machine.
 """
 
 import platform
@@ -13,12 +13,15 @@ import numba
 import numpy as np
 
 from benchmarks.peer_runs import processor_name, run_peer
+from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Device, Settings
 from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.engines.cpu import pencils, recursion, sampling
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
-from tps_cli.workflows.benchmark import arc_workload, field_workload
+from tps_cli.physics.phantom import Slab, make_phantom
+from tps_cli.workflows.benchmark import Workload, arc_workload, field_workload
+from tps_cli.workflows.fields import Field
 
 CC = Settings(spacing_across_cm=0.25, spacing_along_cm=0.25, device=Device.CPU)
 PB = replace(CC, algorithm=Algorithm.PB)
@@ -38,39 +41,53 @@ def row(*cells):
 
 
 def peers():
+    """We and the peer run in turn, and each one's best counts. OpenTPS takes minutes, so it runs once."""
     field, arc = field_workload(), arc_workload()
     table("workload", "tps (CPU s)", "peer", "peer (CPU s)", "times as fast")
-    for name, workload, settings, runs, peer in (
-        ("field, CC", field, CC, 5, "opentps"),
-        ("field, PB", field, PB, 5, "pydosert"),
-        ("arc, PB", arc, PB, 1, "pydosert"),
-        ("arc, CC", arc, CC, 1, "pydosert"),
+    for name, workload, settings, peer, rounds in (
+        ("field, CC", field, CC, "opentps", 1),
+        ("field, PB", field, PB, "pydosert", 3),
+        ("arc, PB", arc, PB, "pydosert", 1),
+        ("arc, CC", arc, CC, "pydosert", 3),
     ):
-        ours = timing(workload, settings, runs=runs)
-        theirs = min(
-            (run_peer(peer, workload.name) for _ in range(3 if settings is PB and runs > 1 else 1)),
-            key=lambda r: r["cpu_seconds"],
-        )
-        seconds = ours.calculation_cpu_seconds, theirs["cpu_seconds"]
+        runs = 5 if workload is field else 1
+        turns = [
+            (timing(workload, settings, runs=runs), run_peer(peer, workload.name)) for _ in range(rounds)
+        ]
+        ours = min(own.calculation_cpu_seconds for own, _ in turns)
+        theirs, found = min(other["cpu_seconds"] for _, other in turns), turns[0][1]
         row(
             name,
-            f"{seconds[0]:.3g}",
-            f"{theirs['peer']} {theirs['version']}",
-            f"{seconds[1]:.3g}",
-            f"{seconds[1] / seconds[0]:.3g}",
+            f"{ours:.3g}",
+            f"{found['peer']} {found['version']}",
+            f"{theirs:.3g}",
+            f"{theirs / ours:.3g}",
         )
-    one, two = ours.calculation_seconds, timing(arc, CC, threads=2).calculation_seconds
-    print(
-        f"\nThe CC arc takes {one:.1f} s on one thread and {two:.1f} s on two: {one / two:.2f} times as fast."
-    )
+
+
+def threads():
+    arc = arc_workload()
+    table("CC arc", "one thread (s)", "two threads (s)", "times as fast")
+    timing(field_workload(), CC)
+    for number in (1, 2, 3):
+        one, two = (timing(arc, CC, count).calculation_seconds for count in (1, 2))
+        row(f"run {number}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
 
 
 def converged():
+    lung, cube = make_phantom((30, 30, 30), 0.25, [Slab(4, 14, 0.26)]), make_phantom((12, 12, 12), 0.25)
+    oblique = Workload("oblique", lung, Field(Jaws.centred(10, 10), ssd_cm=90, gantry_deg=35).exposures)
+    overflowing = Workload("overflowing", cube, Field(Jaws.centred(18, 18), ssd_cm=94).exposures)
     table("workload", "largest difference (% of the maximum)", "worst γ at 0.5% and 0.5 mm")
     for name, workload, settings in (
         ("field, CC", field_workload(), CC),
         ("field, PB", field_workload(), PB),
-        ("arc of 30 control points, CC", arc_workload(control_points=30), CC),
+        ("arc, CC", arc_workload(), CC),
+        ("arc, PB", arc_workload(), PB),
+        ("10x10 at gantry 35 through lung, CC", oblique, CC),
+        ("10x10 at gantry 35 through lung, PB", oblique, PB),
+        ("18x18 over the sides of a 12 cm cube, CC", overflowing, CC),
+        ("18x18 over the sides of a 12 cm cube, PB", overflowing, PB),
     ):
         default, slow = (workload.run(replace(settings, converged=every))[0] for every in (False, True))
         gamma = gamma_index(slow, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01))
@@ -114,7 +131,7 @@ def vectors():
 def main():
     print(f"{processor_name()}, {thread_count()} cores")
     print(f"Python {platform.python_version()}, Numba {numba.__version__}")
-    for part in (peers, converged, scaling, vectors):
+    for part in (peers, threads, converged, scaling, vectors):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
 

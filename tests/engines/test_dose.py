@@ -163,19 +163,23 @@ def test_a_narrow_beam_has_no_ripple(ideal_model):
 
 
 @both_algorithms
-def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(demo_model, algorithm):
+@pytest.mark.parametrize(
+    ("side_cm", "gantry_deg"), [(5, 20), (11.5, 0)], ids=["oblique", "steep-at-the-side-walls"]
+)
+def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(
+    demo_model, algorithm, side_cm, gantry_deg
+):
     phantom = make_phantom((16, 16, 14), 0.25, [Slab(3, 8, 0.26)])
+    settings = (spaced(0.25, algorithm, converged=every) for every in (False, True))
     default, converged = (
-        field_dose(
-            demo_model, phantom, 5, spaced(0.25, algorithm, converged=every), ssd_cm=94, gantry_deg=20
-        )[0]
-        for every in (False, True)
+        field_dose(demo_model, phantom, side_cm, chosen, ssd_cm=94, gantry_deg=gantry_deg)[0]
+        for chosen in settings
     )
     assert gamma_index(converged, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01)).pass_rate == 100
 
 
 @both_algorithms
-@pytest.mark.parametrize("angles", [1, 5])
+@pytest.mark.parametrize("angles", [1, 2, 5])
 def test_threads_change_nothing_but_rounding(ideal_model, algorithm, angles):
     phantom, fluence = (
         make_phantom((12, 12, 12), 0.5),
@@ -183,7 +187,7 @@ def test_threads_change_nothing_but_rounding(ideal_model, algorithm, angles):
     )
     exposures = [partial(Exposure, phantom_geometry(94, 100, 50 * n), fluence) for n in range(angles)]
     doses = []
-    for threads in (1, 3):
+    for threads in (1, 4):
         with use_threads(threads):
             doses.append(
                 sum_dose(phantom, exposures, ideal_model, spaced(0.5, algorithm), phantom.grid)[0].values
