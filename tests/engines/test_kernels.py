@@ -13,7 +13,7 @@ from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
 from tps_cli.engines.cpu.recursion import recurse
-from tps_cli.engines.cpu.sampling import sample_points
+from tps_cli.engines.cpu.sampling import add_to_grid, sample_points
 from tps_cli.engines.cpu.tracing import trace
 from tps_cli.engines.matrix import Lattice, MatrixDose
 from tps_cli.engines.radial_steps import radial_edges_cm
@@ -128,3 +128,47 @@ def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little(
     dose = MatrixDose(phantom_geometry(100, 100), (lattice,), (nodes,))
     points_cm = np.array([[0, depth_cm, 0] for depth_cm in (1.25, 0.6, 0.25, 2.5)])
     assert sample_points(dose, points_cm) == pytest.approx([3.5, 3, 1.5, 0], abs=1e-3)
+
+
+def slowly_sampled(dose, points_cm):
+    x_cm, y_cm, w_cm = dose.geometry.to_beam(points_cm).T
+    expected = np.zeros(len(points_cm))
+    for lattice, nodes in zip(dose.lattices[::-1], dose.nodes[::-1], strict=True):
+        place = (
+            (np.stack([x_cm / w_cm, y_cm / w_cm, w_cm], axis=1) - lattice.frame[:, 0]) / lattice.frame[:, 1]
+        )[:, ::-1]
+        held = ((place >= 0) & (place < np.subtract(lattice.shape, 1))).all(axis=1)
+        inside, weight, every = (
+            map_coordinates(values.astype(float), place[held].T, order=1)
+            for values in (np.maximum(nodes, 0), nodes > 0, np.abs(nodes))
+        )
+        expected[held] = np.where(weight > 0.5, inside / np.maximum(weight, 0.5), every)
+    return expected
+
+
+@given(ANGLES, ANGLES, ANGLES, st.sampled_from([1, 15, 17, 300]), st.integers(0, 99))
+def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, collimator, couch, columns, seed):
+    random = np.random.default_rng(seed)
+    window = Lattice(Plane((-1.03, -1.51), (0.5, 0.5), (6, 7)), 100, 96.07, 0.5, 16)
+    outer = Lattice(Plane((-4.02, -3.04), (1.0, 1.0), (9, 8)), 100, 96.07, 0.5, 16)
+    nodes = tuple(
+        np.float32(random.uniform(1, 2, each.shape) * random.choice([-1, 1], each.shape, p=[0.1, 0.9]))
+        for each in (window, outer)
+    )
+    dose = MatrixDose(BeamGeometry((0, 0, 0), gantry, collimator, couch), (window, outer), nodes)
+    grid = Grid((-5 + 5 / columns, -2.2, -1.3), (10 / columns, 1.1, 0.9), (columns, 5, 4))
+    body, total = random.random(grid.shape) < 0.7, np.ones(grid.shape, np.float32)
+    body[1, 2] = False
+    points_cm = np.stack(np.meshgrid(*grid.axes_cm[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
+    expected = slowly_sampled(dose, points_cm)
+
+    add_to_grid(dose, grid, body, total, slice(0, 4))
+    # Rounding may put a rare point on the other side of a lattice's edge, or of half the weight.
+    for wrong in (sample_points(dose, points_cm) - expected, total.ravel() - 1 - expected * body.ravel()):
+        assert np.mean(np.abs(wrong) < 1e-3) > 0.998
+
+
+def test_points_at_and_behind_the_source_get_no_dose():
+    lattice = Lattice(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
+    dose = MatrixDose(phantom_geometry(100, 100), (lattice,), (-np.ones(lattice.shape, np.float32),))
+    assert sample_points(dose, np.array([[0, -100.0, 0], [3, -100, 0], [0, -201, 0]])).tolist() == [0, 0, 0]

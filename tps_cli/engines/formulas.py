@@ -5,13 +5,14 @@ from numpy import float32
 
 from tps_cli.core.jit import inline
 from tps_cli.physics.attenuation import DEPTH_STEP_CM
-from tps_cli.physics.model import OFF_AXIS_DEPTH_STEP_CM
+from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, OFF_AXIS_DEPTH_STEP_CM
 
 ZERO, HALF, ONE = float32(0), float32(0.5), float32(1)
 ROWS_PER_CM = float32(1 / DEPTH_STEP_CM)
 TINY = float32(1e-30)
 EMPTY = float32(1e-4)  # a plane with no greater density holds no matter
 _OFF_AXIS_ROWS_PER_CM = float32(1 / OFF_AXIS_DEPTH_STEP_CM)
+_CONTAMINATION_TERMS = len(CONTAMINATION_SIGMAS_CM)
 _AIR, _OPAQUE = float32(0.05), float32(1e4)  # densities: one that sends nothing in, one that no line crosses
 _FLOOR = float32(1e-20)  # added to the terma, so that no line fades into slow denormal numbers
 _NEGLIGIBLE_TAP = float32(2e-5)
@@ -92,10 +93,11 @@ def steepest_rise(dose: np.ndarray, inside: np.ndarray, k: int, j: int, i: int) 
 def contamination(depth_cm: float32, maps: np.ndarray, tables: np.ndarray, j: int, i: int) -> float32:
     """The dose on a ray from `maps` [term, y, x] and `tables` [term, depth]. There is none beyond them."""
     terms, rows = tables.shape
-    row, share = locate(depth_cm * ROWS_PER_CM, rows)
     total = ZERO
-    for term in range(terms if depth_cm * ROWS_PER_CM < float32(rows - 1) else 0):
-        total += maps[term, j, i] * mix(tables[term, row], tables[term, row + 1], share)
+    if terms and depth_cm * ROWS_PER_CM < float32(rows - 1):
+        row, share = locate(depth_cm * ROWS_PER_CM, rows)
+        for term in range(_CONTAMINATION_TERMS):  # a constant, so that the loop unrolls
+            total += maps[term, j, i] * mix(tables[term, row], tables[term, row + 1], share)
     return total
 
 

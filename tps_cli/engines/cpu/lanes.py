@@ -15,6 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_ORDER = ir.VectorType(ir.IntType(32), WIDTH)
 _Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature, and what writes its code
 
 
@@ -49,11 +50,63 @@ def store(_: Any, values: Any, first: Any, lanes: Any) -> _Typed:
     return types.void(types.Array(types.float32, values.ndim, "C"), types.intp, _LANES), write
 
 
+@intrinsic
+def gather_pairs(_: Any, values: Any, places: Any, first: Any) -> _Typed:
+    """Lanes of the values at the `places` from `first` on, and lanes of the values that follow them.
+
+    Plain loads of two at once: some processors' gather instructions are slower.
+    """
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, indices = (
+            context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1)
+        )
+        index, pair = ir.IntType(64), ir.DoubleType()
+        pairs = ir.VectorType(pair, WIDTH)(None)
+        for lane in range(WIDTH):
+            place = builder.load(builder.gep(indices, [builder.add(arguments[2], index(lane))]))
+            address = builder.bitcast(builder.gep(data, [builder.zext(place, index)]), pair.as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(address, align=4), index(lane))
+        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * WIDTH))
+        halves = [builder.shuffle_vector(both, both, _ORDER(list(range(n, 2 * WIDTH, 2)))) for n in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    arrays = types.Array(types.float32, 1, "C"), types.Array(types.uint32, places.ndim, "C")
+    return types.UniTuple(_LANES, 2)(*arrays, types.intp), write
+
+
+@intrinsic
+def least(_: Any, left: Any, right: Any) -> _Typed:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return _LANES(_LANES, _LANES), write
+
+
+@intrinsic
+def negatives(_: Any, lanes: Any) -> _Typed:
+    """A bit for each lane that is below zero."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", arguments[0], _VECTOR(None)), ir.IntType(WIDTH))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_LANES), write
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> _Typed:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), write
+
+
 def _spread(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
     single = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(single, single, _ORDER(None))
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:

@@ -11,6 +11,7 @@ from tps_cli.engines.formulas import cross_cell, guarded
 from tps_cli.engines.matrix import Lattice
 
 _MAX_THREADS = 8  # each needs a dose of its own
+_PLANES_AT_ONCE = 8  # so that both ends of a copy run through memory, whichever way the slabs lie
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
@@ -58,15 +59,17 @@ def _lay_slabs(
 ) -> None:
     """Copy inside the ring of `formulas.guarded`. `steps` lead to the next plane and the next row there."""
     planes, rows, columns = terma.shape
-    for k in range(planes):
+    for top in range(0, planes, _PLANES_AT_ONCE):
         for j in range(rows + 2):
-            row, start, wider = min(max(j - 1, 0), rows - 1), k * steps[0] + j * steps[1], widening[k]
-            for i in range(columns):
-                released, rho = guarded(terma[k, row, i], density[k, row, i], row != j - 1)
-                new_terma[uint64(start + i + 1)], new_density[uint64(start + i + 1)] = released, rho * wider
-            for column, node in ((0, start), (columns - 1, start + columns + 1)):
-                released, rho = guarded(terma[k, row, column], density[k, row, column], True)
-                new_terma[node], new_density[node] = released, rho * wider
+            for k in range(top, min(top + _PLANES_AT_ONCE, planes)):
+                row, start, wider = min(max(j - 1, 0), rows - 1), k * steps[0] + j * steps[1], widening[k]
+                for i in range(columns):
+                    released, rho = guarded(terma[k, row, i], density[k, row, i], row != j - 1)
+                    at = uint64(start + i + 1)
+                    new_terma[at], new_density[at] = released, rho * wider
+                for column, node in ((0, start), (columns - 1, start + columns + 1)):
+                    released, rho = guarded(terma[k, row, column], density[k, row, column], True)
+                    new_terma[node], new_density[node] = released, rho * wider
 
 
 @kernel

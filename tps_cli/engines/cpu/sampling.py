@@ -1,21 +1,27 @@
-"""From a beam's matrices to points and grids, by eight-corner interpolation."""
+"""From a beam's matrices to points and grids, by eight-corner interpolation.
+
+Points go in batches, through buffers of four parts that stay in the nearest cache. A batch's `work` holds
+x, y and w in the beam frame, and gets the dose in its last part.
+"""
 
 import numpy as np
-from numpy import float32, uint32, uint64
+from numpy import float32, int32, uint32, uint64
 
 from tps_cli.core.grid import Grid
-from tps_cli.core.jit import kernel
+from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.formulas import eight_corners, place, read_scales
+from tps_cli.engines.cpu import lanes
+from tps_cli.engines.formulas import ZERO, Square, bilinear, eight_corners, mix, place, read_scales
 from tps_cli.engines.matrix import MatrixDose
 
-_NOWHERE = uint32(2**32 - 1)
+_BATCH = 16 * lanes.WIDTH
+_SECOND, _THIRD, _LAST = _BATCH, 2 * _BATCH, 3 * _BATCH  # where the parts start
 
 
 def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
-    values = np.zeros(len(points_cm), float32)
-    x_cm, y_cm, w_cm = np.ascontiguousarray(dose.geometry.to_beam(points_cm).T, float32)
-    _add_row(x_cm, y_cm, w_cm, dose.flat, dose.scales, np.empty((2, values.size), uint32), values)
+    values = np.empty(len(points_cm), float32)
+    in_beam_cm = np.ascontiguousarray(dose.geometry.to_beam(points_cm), float32)
+    _sample_points(in_beam_cm, dose.flat, dose.scales, values)
     return values
 
 
@@ -28,47 +34,84 @@ def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarra
     for_ranges(add_slices, slices.stop - slices.start, parts_per_thread=2)
 
 
-@kernel
-def _add_row(
-    x: np.ndarray,
-    y: np.ndarray,
-    w: np.ndarray,
-    nodes: np.ndarray,
-    to_index: np.ndarray,
-    cells: np.ndarray,
-    total: np.ndarray,
-) -> None:
-    """Add the dose at points in the beam frame. The first loop, which finds their cells, vectorises."""
+@inline
+def _find_cells(count: int, work: np.ndarray, nodes: int, to_index: np.ndarray, cells: np.ndarray) -> None:
+    """`cells` gets the first nodes of each cell's four edges along x.
+
+    `work` gets the way across, along and down the cell, and 1 if a lattice holds the point or else 0.
+    """
     scales = read_scales(to_index)
-    columns, rows, outer_columns, outer_rows, planes = to_index[:, 2]
-    outer_start = uint32(nodes.size - int(planes) * int(outer_rows) * int(outer_columns))
-    for n in range(total.size):
-        held, fine, z, j, i = place(x[n], y[n], w[n], scales)
+    (_, _, columns), (_, _, rows), (_, _, outer_columns), (_, _, outer_rows), (_, _, planes) = scales
+    outer_start = int32(nodes - int(planes) * int(outer_rows) * int(outer_columns))
+    for n in range(count):
+        held, fine, k, j, i = place(work[n], work[_SECOND + n], work[_THIRD + n], scales)
+        k, j, i = (k, j, i) if held else (ZERO, ZERO, ZERO)
         width, height = (columns, rows) if fine else (outer_columns, outer_rows)
-        i0, j0, k0 = np.floor(i), np.floor(j), np.floor(z)
-        cell = uint32(
-            np.int32(k0 * height + j0) * np.int32(width) + np.int32(i0) + (0 if fine else outer_start)
-        )
-        cells[0, n], cells[1, n] = cell if held else _NOWHERE, fine
-        x[n], y[n], w[n] = i - i0, j - j0, z - k0
-    strides = (
-        uint64(outer_columns),
-        uint64(outer_columns * outer_rows),
-        uint64(columns),
-        uint64(columns * rows),
-    )
-    for n in range(total.size):
-        if cells[0, n] != _NOWHERE:
-            row, plane = strides[2:] if cells[1, n] else strides[:2]
-            upper, one = uint64(cells[0, n]), uint64(1)
-            lower = upper + plane
-            total[n] += eight_corners(
-                (nodes[upper], nodes[upper + one], nodes[upper + row], nodes[upper + row + one]),
-                (nodes[lower], nodes[lower + one], nodes[lower + row], nodes[lower + row + one]),
-                w[n],
-                y[n],
-                x[n],
-            )
+        i0, j0, k0 = np.floor(i), np.floor(j), np.floor(k)
+        row, plane = int32(width), int32(int32(width) * int32(height))
+        cell = int32(int32(int32(k0 * height + j0) * row) + int32(i0))
+        cell = cell if fine else int32(cell + outer_start)
+        cells[n], cells[_SECOND + n] = cell, cell + row
+        cells[_THIRD + n], cells[_LAST + n] = cell + plane, cell + plane + row
+        work[n], work[_SECOND + n], work[_THIRD + n], work[_LAST + n] = i - i0, j - j0, k - k0, float32(held)
+
+
+@inline
+def _square(nodes: np.ndarray, cells: np.ndarray, n: int) -> Square:
+    near, far = cells[n], cells[n + _BATCH]
+    return nodes[near], nodes[near + 1], nodes[far], nodes[far + 1]
+
+
+@inline
+def _squares(nodes: np.ndarray, cells: np.ndarray, first: int) -> Square:
+    """`_square` for lanes of cells."""
+    (a, b), (c, d) = lanes.gather_pairs(nodes, cells, first), lanes.gather_pairs(nodes, cells, first + _BATCH)
+    return a, b, c, d
+
+
+@inline
+def _lowest(corners: Square) -> float32:
+    return lanes.least(lanes.least(corners[0], corners[1]), lanes.least(corners[2], corners[3]))
+
+
+@inline
+def _sample(count: int, work: np.ndarray, nodes: np.ndarray, to_index: np.ndarray, cells: np.ndarray) -> None:
+    """Cells within the body go by lanes, and the few at its skin one by one."""
+    _find_cells(-(-count // lanes.WIDTH) * lanes.WIDTH, work, nodes.size, to_index, cells)
+    for first in range(0, count, lanes.WIDTH):
+        across, along = lanes.load(work, first), lanes.load(work, _SECOND + first)
+        down, held = lanes.load(work, _THIRD + first), lanes.load(work, _LAST + first)
+        upper, lower = _squares(nodes, cells, first), _squares(nodes, cells, _THIRD + first)
+        dose = mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
+        lanes.store(work, _LAST + first, held * dose)
+        skin = lanes.negatives(held * lanes.least(_lowest(upper), _lowest(lower)))
+        while skin:
+            n, skin = first + lanes.lowest_bit(skin), skin & (skin - 1)
+            above, below = _square(nodes, cells, n), _square(nodes, cells, _THIRD + n)
+            work[_LAST + n] = eight_corners(above, below, work[_THIRD + n], work[_SECOND + n], work[n])
+
+
+@kernel
+def _sample_points(points: np.ndarray, nodes: np.ndarray, to_index: np.ndarray, values: np.ndarray) -> None:
+    work, cells = np.zeros(4 * _BATCH, float32), np.empty(4 * _BATCH, uint32)
+    for first in range(0, values.size, _BATCH):
+        count = min(_BATCH, values.size - first)
+        for n in range(count):
+            work[n], work[_SECOND + n], work[_THIRD + n] = points[first + n]
+        _sample(count, work, nodes, to_index, cells)
+        for n in range(count):
+            values[first + n] = work[_LAST + n]
+
+
+@inline
+def _span(body: np.ndarray, k: int, j: int) -> tuple[int, int]:
+    """A row's first voxel in the body, and the one after its last."""
+    left, right = 0, body.shape[2]
+    while left < right and not body[k, j, left]:
+        left += 1
+    while left < right and not body[k, j, right - 1]:
+        right -= 1
+    return left, right
 
 
 @kernel
@@ -81,15 +124,19 @@ def _add_slices(
     body: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    _, rows, columns = total.shape
-    points, cells = np.empty((3, rows * columns), float32), np.empty((2, rows * columns), uint32)
+    work, cells = np.zeros(4 * _BATCH, float32), np.empty(4 * _BATCH, uint32)
+    ramp = np.arange(total.shape[2] + lanes.WIDTH).astype(float32)
     for k in range(first, stop):
-        for j in range(rows):
-            for axis in range(3):
-                start = to_beam[3, axis] + float32(k) * to_beam[2, axis] + float32(j) * to_beam[1, axis]
-                step, base = to_beam[0, axis], uint64(j * columns)
-                for i in range(columns):  # a point at the source lies in no matrix
-                    points[axis, base + uint64(i)] = (start + float32(np.int32(i)) * step) * float32(
-                        body[k, j, i]
-                    )
-        _add_row(points[0], points[1], points[2], nodes, to_index, cells, total[k].reshape(-1))
+        for j in range(total.shape[1]):
+            left, right = _span(body, k, j)
+            for i in range(left, right, _BATCH):
+                count = min(_BATCH, right - i)
+                for axis in range(3):
+                    start = to_beam[3, axis] + float32(k) * to_beam[2, axis] + float32(j) * to_beam[1, axis]
+                    for n in range(0, count, lanes.WIDTH):
+                        lanes.store(
+                            work, axis * _BATCH + n, start + to_beam[0, axis] * lanes.load(ramp, i + n)
+                        )
+                _sample(count, work, nodes, to_index, cells)
+                for n in range(count):
+                    total[k, j, uint64(i + n)] += work[_LAST + n] * float32(body[k, j, uint64(i + n)])
