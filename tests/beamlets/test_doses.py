@@ -71,6 +71,16 @@ def test_beamlets_add_up_to_the_broad_beam(compute, ideal_model, phantom, field,
     assert worst_percent(file, broad(ideal_model, phantom, field, calculation)) < 1
 
 
+def test_dose_in_the_air_round_a_ball_does_not_come_back_in(compute, ideal_model):
+    cube = Phantom((14, 14, 14), 0.25).patient()
+    ball = np.linalg.norm(np.indices(cube.grid.shape) - 27.5, axis=0) < 24.4
+    patient = replace(cube, density=np.float32(ball), body=ball)
+    field = replace(FIELD, jaws=Jaws.centred(13, 13), ssd_cm=93)
+    settings = Calculation().settings()
+    expected = sum_dose(patient, field.exposures(ideal_model, settings), ideal_model, settings, cube.grid)[0]
+    assert worst_percent(compute(VoxelPhantom(patient), field, beamlet_cm=1), expected.values) < 1.2
+
+
 def test_a_commissioned_beam_differs_only_by_what_depends_on_the_aperture(compute, demo_model, said):
     head = Head(demo_model.head.off_centre_ratio, demo_model.head.source_sigma_cm)
     bare = replace(demo_model, head=head).corrected("cc", sc=np.ones_like(demo_model.cc.sc))

@@ -109,13 +109,14 @@ def coarse_rays(
 
         side = 2 * math.ceil(reaches_cm[rays].max() / pitch_cm) + _BLOCK
         (near_box,) = boxes_about(middles[[block]], side, plane.shape)
-        sample = nodes.sampler(near_box)
+        # Particles fly far once out of the body, and far nodes beyond the skin would bring that dose back in.
+        sample, inside = nodes.sampler(near_box), outer.inside[:, *near_box]
         for ray, close in zip(rays, convolved(convolutions.rough_near, near_box, units), strict=True):
             held = (
                 covered_share(pitch_cm * (np.r_[span] - own), pitch_cm, -holes_cm[ray], holes_cm[ray])
                 for span, own in zip(near_box, centres[ray], strict=True)
             )
-            within, dose_gy = sample(close * (1 - np.outer(*held)).astype(np.float32), None)
+            within, dose_gy = sample(close * inside * (1 - np.outer(*held)).astype(np.float32), None)
             tails_gy[ray, within] = dose_gy
 
     deque(thread_map(compute, range(len(blocks))), maxlen=0)
