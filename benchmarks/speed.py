@@ -61,7 +61,7 @@ def peers():
             f"{ours:.3g}",
             f"{found['peer']} {found['version']}",
             f"{theirs:.3g}",
-            f"{theirs / ours:.3g}",
+            f"{theirs / ours:,.2f}",
         )
 
 
@@ -75,9 +75,9 @@ def threads():
 
 
 def converged():
-    lung, cube = make_phantom((30, 30, 30), 0.25, [Slab(4, 14, 0.26)]), make_phantom((12, 12, 12), 0.25)
+    lung, cube = make_phantom((30, 30, 30), 0.25, [Slab(4, 14, 0.26)]), make_phantom((30, 30, 30), 0.25)
     oblique = Workload("oblique", lung, Field(Jaws.centred(10, 10), ssd_cm=90, gantry_deg=35).exposures)
-    overflowing = Workload("overflowing", cube, Field(Jaws.centred(18, 18), ssd_cm=94).exposures)
+    slanting = Workload("slanting", cube, Field(Jaws.centred(15, 15), ssd_cm=95, gantry_deg=60).exposures)
     table("workload", "largest difference (% of the maximum)", "worst γ at 0.5% and 0.5 mm")
     for name, workload, settings in (
         ("field, CC", field_workload(), CC),
@@ -86,8 +86,8 @@ def converged():
         ("arc, PB", arc_workload(), PB),
         ("10x10 at gantry 35 through lung, CC", oblique, CC),
         ("10x10 at gantry 35 through lung, PB", oblique, PB),
-        ("18x18 over the sides of a 12 cm cube, CC", overflowing, CC),
-        ("18x18 over the sides of a 12 cm cube, PB", overflowing, PB),
+        ("15x15 at gantry 60, CC", slanting, CC),
+        ("15x15 at gantry 60, PB", slanting, PB),
     ):
         default, slow = (workload.run(replace(settings, converged=every))[0] for every in (False, True))
         gamma = gamma_index(slow, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01))

@@ -11,7 +11,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.core.threads import use_threads
-from tps_cli.engines.beam_dose import Exposure
+from tps_cli.engines.beam_dose import Exposure, device_dose
 from tps_cli.engines.summation import sum_dose
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
@@ -164,7 +164,9 @@ def test_a_narrow_beam_has_no_ripple(ideal_model):
 
 @both_algorithms
 @pytest.mark.parametrize(
-    ("side_cm", "gantry_deg"), [(5, 20), (11.5, 0)], ids=["oblique", "steep-at-the-side-walls"]
+    ("side_cm", "gantry_deg"),
+    [(5, 20), (11.5, 0), (20, 0), (6, 90)],
+    ids=["oblique", "steep-at-the-side-walls", "over-the-side-walls", "along-the-slab"],
 )
 def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(
     demo_model, algorithm, side_cm, gantry_deg
@@ -176,6 +178,25 @@ def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(
         for chosen in settings
     )
     assert gamma_index(converged, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01)).pass_rate == 100
+
+
+@pytest.mark.parametrize(
+    ("jaws", "spacing_cm", "one_of_many", "matrices"),
+    [
+        (Jaws(-2, 2, -2, 2), 0.5, False, 2),
+        (Jaws(8, 13, -2, 2), 0.5, False, 1),
+        (Jaws(-2, 2, -13, -8), 0.5, False, 1),
+        (Jaws(8, 13, -2, 2), 0.5, True, 2),
+        (Jaws(11, 13, -1, 1), 0.1, False, 2),
+    ],
+    ids=["inside", "over-x", "over-y", "in-an-arc", "too-large"],
+)
+def test_a_beam_along_a_wall_gets_one_fine_matrix(ideal_model, jaws, spacing_cm, one_of_many, matrices):
+    settings = spaced(spacing_cm, "pb")
+    exposure = Exposure(phantom_geometry(100, 100), open_field(jaws, 1, ideal_model, settings.algorithm))
+    phantom = make_phantom((24, 24, 14), 1)
+    dose = device_dose(phantom, exposure, ideal_model, settings, one_of_many=one_of_many)
+    assert len(dose.lattices) == matrices
 
 
 @both_algorithms

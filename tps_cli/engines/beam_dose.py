@@ -10,7 +10,7 @@ from tps_cli.core.settings import Algorithm, Device, Settings
 from tps_cli.engines import collapsed_cone, pencil_beam
 from tps_cli.engines.backend import backend_of
 from tps_cli.engines.finishing import Finishing, contamination_maps, contamination_source
-from tps_cli.engines.layout import lay_out
+from tps_cli.engines.layout import grazes, lay_out
 from tps_cli.engines.matrix import Lattice, Matrix, MatrixDose
 from tps_cli.fluence.maps import Fluence, interpolation_weights
 from tps_cli.physics.model import BeamModel
@@ -32,11 +32,16 @@ def beam_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings: 
     return replace(dose, nodes=tuple(map(backend_of(settings.device).to_host, dose.nodes)))
 
 
-def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings: Settings) -> MatrixDose:
+def device_dose(
+    patient: Patient, exposure: Exposure, model: BeamModel, settings: Settings, *, one_of_many: bool = False
+) -> MatrixDose:
     """The beam's dose, left in the memory of the processor that computes it.
 
-    The kernel's far part is smooth, so the window takes it from the outer matrix.
+    The kernel's far part is smooth, so the window takes it from the outer matrix. Along a wall it is not,
+    and there one fine matrix serves for all. The errors of a beam that is `one_of_many` average out.
     """
+    if one_of_many:
+        settings = replace(settings, most_strands=1)
     backend, geometry, fluence = backend_of(settings.device), exposure.geometry, exposure.fluence
     algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
     layout = lay_out(patient, geometry, fluence.sharp, settings)
@@ -48,6 +53,10 @@ def device_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings
         return backend.trace(patient, geometry, lattice)
 
     outer, outer_fluence = traced(layout.outer), fluence.on(layout.outer.rays)
+    if layout.has_window and not one_of_many and layout.can_all_be_fine(settings):
+        paths_cm = backend.to_host(outer.depth_cm[-1:])[0]
+        if grazes(paths_cm, outer_fluence.values, outer.lattice.rays.pixel_cm[0]):
+            return device_dose(patient, exposure, model, replace(settings, converged=True))
     far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
     dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
     parts = [(outer, outer_fluence, dose)]

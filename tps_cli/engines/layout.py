@@ -9,7 +9,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import FluenceMap, Plane
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.engines.cpu.tracing import trace
 from tps_cli.engines.matrix import MIN_SOURCE_DISTANCE_CM, Lattice, seen_from_source
 
@@ -20,6 +20,8 @@ _PROBE_STEP_CM = 0.01
 _OPEN_SHARE, _EDGE_SHARE = 0.06, 0.008  # of the highest fluence: a level, and a step within 0.5 cm
 _SMALL_CM = (2.7, 15.0)  # the longest that the sides of a small aperture are
 _STEEP_SHARE = 0.01  # of the highest dose: a step between coarse nodes that calls for fine ones
+_GRAZING_SHARE, _GRAZING_SLOPE = 0.2, 3.0  # of the highest fluence; cm of water passed, per cm sideways
+_MOST_FINE_NODES, _MOST_STEPPED_NODES = 6_000_000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,12 @@ class Layout:
     @property
     def has_window(self) -> bool:
         return self.fine_pitch_cm < self.outer.rays.pixel_cm[0]
+
+    def can_all_be_fine(self, settings: Settings) -> bool:
+        """Whether a fine matrix as wide as the outer one is affordable."""
+        nodes = math.prod(self.outer.shape) * (self.outer.rays.pixel_cm[0] / self.fine_pitch_cm) ** 2
+        stepping = settings.algorithm == Algorithm.CC and settings.integrator != Integrator.RECURSION
+        return nodes <= (_MOST_STEPPED_NODES if stepping else _MOST_FINE_NODES)
 
     def window(self, steps: np.ndarray) -> Lattice:
         """The fine lattice on the same planes: round the aperture, and wherever the coarse dose is steep.
@@ -67,6 +75,18 @@ def lay_out(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap, setti
     rays = _rays(aperture_cm + [-_REACH_CM, _REACH_CM], extent[:2], coarse_cm * to_isocentre)
     outer = Lattice(rays, geometry.sad_cm, first_cm, step_cm, planes, entry_cm)
     return Layout(outer, fine_cm * to_isocentre, aperture_cm, extent[:2])
+
+
+def grazes(paths_cm: np.ndarray, fluence: np.ndarray, pitch_cm: float) -> bool:
+    """Whether the beam runs along the skin or another wall, whose place coarse rays would miss by up to 5 mm.
+
+    `paths_cm` is each ray's whole radiological path.
+    """
+    lit = fluence >= _GRAZING_SHARE * fluence.max()
+    return any(
+        ((np.abs(np.diff(paths, axis=0)) > _GRAZING_SLOPE * pitch_cm) & (open_[1:] | open_[:-1])).any()
+        for paths, open_ in ((paths_cm, lit), (paths_cm.T, lit.T))
+    )
 
 
 def _rays(box_cm: np.ndarray, patient_cm: np.ndarray, pitch_cm: float) -> Plane:

@@ -1,7 +1,6 @@
 """The sum of many exposures, on a grid and at points."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from tps_cli.engines.beam_dose import Exposure, device_dose
 from tps_cli.physics.model import BeamModel
 
 NO_POINTS = np.zeros((0, 3))
-_MANY = 20  # directions, whose lines' rounding averages out in the sum
+_MANY = 20  # directions, in whose sum the rounding of lines and of walls averages out
 
 
 def sum_dose(
@@ -33,8 +32,6 @@ def sum_dose(
     Each exposure is made only when its turn comes, so memory does not grow with their number. They are
     added in their order, whatever the number of threads.
     """
-    if len(exposures) >= _MANY:
-        settings = replace(settings, most_strands=1)
     backend = backend_of(settings.device)
     total, body = backend.keep(np.zeros(grid.shape, np.float32)), backend.keep(patient.body_on(grid))
     # A GPU takes one exposure at a time, while the threads make the next. On the CPU they take one each.
@@ -42,7 +39,7 @@ def sum_dose(
     slabs = OrderedWork(parts_of(grid.shape[0], 1 if on_gpu else min(thread_count(), len(exposures))))
 
     def add(number: int, exposure: Exposure) -> np.ndarray:
-        dose = device_dose(patient, exposure, model, settings)
+        dose = device_dose(patient, exposure, model, settings, one_of_many=len(exposures) >= _MANY)
         slabs.offer(number, partial(backend.add_to_grid, dose, grid, body, total))
         return backend.sample_points(dose, points_cm) if len(points_cm) else np.zeros(0)
 
