@@ -5,10 +5,12 @@ nodes, and their coefficients never leave the registers. They add, subtract, mul
 themselves and with a float32, so the shared formulas take them as they are.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -25,6 +27,13 @@ class _Lanes(types.Type):
 
 _LANES = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def empty(*shape: int) -> np.ndarray:
+    """An array that starts where a cache line does, so that no load of its lanes straddles two."""
+    room = np.empty(math.prod(shape) + WIDTH, np.float32)
+    first = -(room.ctypes.data // room.itemsize) % WIDTH
+    return room[first : first - WIDTH].reshape(shape)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

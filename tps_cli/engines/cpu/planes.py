@@ -19,7 +19,7 @@ def merge_planes(matrix: Matrix, count: int) -> Matrix:
 
 
 def filled_planes(matrix: Matrix) -> np.ndarray:
-    return np.flatnonzero(matrix.density.max(axis=(1, 2)) > EMPTY)
+    return np.flatnonzero(_filled(matrix.density.reshape(matrix.lattice.planes, -1)))
 
 
 def interpolate_planes(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -35,6 +35,17 @@ def add_maps(
         dose += values
     else:
         _add_maps(values, *band(weights[0]), *band(weights[1]), dose)
+
+
+@kernel
+def _filled(density: np.ndarray) -> np.ndarray:
+    filled = np.zeros(len(density), np.bool_)
+    for k in range(len(density)):
+        for n in range(density.shape[1]):
+            if density[k, n] > EMPTY:
+                filled[k] = True
+                break
+    return filled
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import float32, uint64
 
-from tps_cli.core.jit import kernel
+from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.engines.cone_lines import ACROSS_X, ACROSS_Y, ALONG, Sweep
 from tps_cli.engines.cpu import lanes
@@ -12,6 +12,7 @@ from tps_cli.engines.matrix import Lattice
 
 _MAX_THREADS = 8  # each needs a dose of its own
 _PLANES_AT_ONCE = 8  # so that both ends of a copy run through memory, whichever way the slabs lie
+_SLABS_AT_ONCE, _RUN = 4, 6 * lanes.WIDTH  # and the nodes crossed in one slab before the next has its turn
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
@@ -24,7 +25,7 @@ def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: li
             nodes = -(-height * columns // lanes.WIDTH) * lanes.WIDTH
             steps = (nodes, columns) if axis == ALONG else (columns, nodes)
             widening = np.ones(planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
-            slabs = np.empty((2, count, nodes), float32)
+            slabs = lanes.empty(2, count, nodes)
             slabs[:, :, height * columns :] = 0
             _lay_slabs(turned[0], turned[1], widening.astype(float32), steps, *slabs.reshape(2, -1))
             _add_slabs(_sweep_slabs(slabs, crossing, columns).ravel(), steps, turned[2])
@@ -36,7 +37,8 @@ def _sweep_slabs(slabs: np.ndarray, sweeps: list[Sweep], columns: int) -> np.nda
     parts = min(thread_count(), _MAX_THREADS)
 
     def run(part: int) -> np.ndarray:
-        own = np.zeros_like(slabs[0])
+        own = lanes.empty(*slabs.shape[1:])
+        own.fill(0)
         for sweep in sweeps:
             cones = sweep.shifts, sweep.group_starts, sweep.amplitudes, sweep.decays
             _sweep(slabs[0], slabs[1], own, columns, sweep.backwards, *cones, part, parts)
@@ -80,6 +82,35 @@ def _add_slabs(slabs: np.ndarray, steps: tuple[int, int], dose: np.ndarray) -> N
                 dose[k, j, i] += slabs[uint64(k * steps[0] + (j + 1) * steps[1] + i + 1)]
 
 
+@inline
+def _line_starts(
+    shifts: np.ndarray, first: int, count: int, columns: int, nodes: int
+) -> tuple[np.ndarray, int, int]:
+    """Slabs are flat, so a shift is an offset into a cone's lines, which themselves never move.
+
+    Gives where the lines of some cones meet each slab [step, cone], their whole length, and the furthest that
+    one moves back in a step, in whole lanes.
+    """
+    starts, length, back = np.empty((shifts.shape[1], count), np.int64), 0, 0
+    for cone in range(count):
+        # A shift only grows, so the last is the widest.
+        room = abs(shifts[first + cone, -1, 0]) * columns + abs(shifts[first + cone, -1, 1])
+        for step in range(len(starts)):
+            offset = shifts[first + cone, step, 0] * columns + shifts[first + cone, step, 1]
+            starts[step, cone] = length + room - offset
+            back = max(back, starts[step, cone] - starts[max(step - 1, 0), cone])
+        length += nodes + 2 * room
+    return starts, length, -(-back // lanes.WIDTH) * lanes.WIDTH
+
+
+@inline
+def _carry(lines: np.ndarray, first: int, kept: float32, gained: float32) -> float32:
+    """Take lanes of lines through their cells, and give what arrived there."""
+    arriving = lanes.load(lines, first)
+    lanes.store(lines, first, kept * arriving + gained)
+    return arriving
+
+
 @kernel
 def _sweep(
     terma: np.ndarray,
@@ -94,22 +125,16 @@ def _sweep(
     part: int,
     parts: int,
 ) -> None:
-    """Slabs are flat, so a shift is an offset into a cone's lines, which themselves never move.
+    """A group's cones share the costly coefficients.
 
-    A group's cones share the costly coefficients.
+    Several slabs are crossed together, each `lag` nodes behind the one before it, so that a line is still in
+    the nearest cache when the next slab needs it.
     """
     slabs, nodes = terma.shape
     task = 0
     for group in range(len(amplitudes)):
         first, count = group_starts[group], group_starts[group + 1] - group_starts[group]
-        starts, length = np.empty((slabs, count), np.int64), 0  # where each cone's lines meet each slab
-        for cone in range(count):
-            # A shift only grows, so the last is the widest.
-            room = abs(shifts[first + cone, -1, 0]) * columns + abs(shifts[first + cone, -1, 1])
-            for step in range(slabs):
-                offset = shifts[first + cone, step, 0] * columns + shifts[first + cone, step, 1]
-                starts[step, cone] = length + room - offset
-            length += nodes + 2 * room
+        starts, length, lag = _line_starts(shifts, first, count, columns, nodes)
         lines = np.empty(length, float32)
         for term in range(amplitudes.shape[1]):
             amplitude, rate, cones = amplitudes[group, term], decays[group, term], float32(count)
@@ -117,16 +142,18 @@ def _sweep(
             if amplitude == 0 or task % parts != part:
                 continue
             lines[:] = 0
-            for step in range(slabs):
-                slab = (slabs - 1 - step if backwards else step) * nodes
-                for n in range(0, nodes, lanes.WIDTH):
-                    crossing = cross_cell(rate * lanes.load(density, slab + n), lanes.load(terma, slab + n))
-                    kept, gained, absorbed, local = crossing
-                    arriving = lanes.load(lines, starts[step, 0] + n)
-                    lanes.store(lines, starts[step, 0] + n, kept * arriving + gained)
-                    for cone in range(1, count):
-                        line = lanes.load(lines, starts[step, cone] + n)
-                        lanes.store(lines, starts[step, cone] + n, kept * line + gained)
-                        arriving = arriving + line
-                    given = amplitude * (absorbed * arriving + cones * local)
-                    lanes.store(dose, slab + n, lanes.load(dose, slab + n) + given)
+            for top in range(0, slabs, _SLABS_AT_ONCE):
+                for front in range(0, nodes + (_SLABS_AT_ONCE - 1) * lag, _RUN):
+                    for step in range(top, min(top + _SLABS_AT_ONCE, slabs)):
+                        slab, low = (
+                            (slabs - 1 - step if backwards else step) * nodes,
+                            front - (step - top) * lag,
+                        )
+                        for n in range(max(low, 0), min(low + _RUN, nodes), lanes.WIDTH):
+                            u, released = rate * lanes.load(density, slab + n), lanes.load(terma, slab + n)
+                            kept, gained, absorbed, local = cross_cell(u, released)
+                            arriving = _carry(lines, starts[step, 0] + n, kept, gained)
+                            for cone in range(1, count):
+                                arriving = arriving + _carry(lines, starts[step, cone] + n, kept, gained)
+                            given = amplitude * (absorbed * arriving + cones * local)
+                            lanes.store(dose, slab + n, lanes.load(dose, slab + n) + given)
