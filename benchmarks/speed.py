@@ -66,12 +66,14 @@ def peers():
 
 
 def threads():
+    """In turn, nine times: a shared processor's speed drifts by more than the threads lose."""
     arc = arc_workload()
-    table("CC arc", "one thread (s)", "two threads (s)", "times as fast")
+    table("CC arc", "median", "least", "most")
     timing(field_workload(), CC)
-    for number in (1, 2, 3):
-        one, two = (timing(arc, CC, count).calculation_seconds for count in (1, 2))
-        row(f"run {number}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+    turns = [[timing(arc, CC, count).calculation_seconds for count in (1, 2)] for _ in range(9)]
+    one, two = np.transpose(turns)
+    for name, values in (("one thread (s)", one), ("two threads (s)", two), ("times as fast", one / two)):
+        row(name, *(f"{figure:.3g}" for figure in np.percentile(values, [50, 0, 100])))
 
 
 def converged():
