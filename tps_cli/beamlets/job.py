@@ -55,6 +55,12 @@ class BeamletBeam:
     def __len__(self) -> int:
         return len(self.edges_cm)
 
+    @property
+    def bounds_cm(self) -> tuple[float, float, float, float]:
+        """x1, x2, y1, y2 round all the beamlets."""
+        (x1, _, y1, _), (_, x2, _, y2) = self.edges_cm.min(axis=0), self.edges_cm.max(axis=0)
+        return x1, x2, y1, y2
+
 
 @dataclass(frozen=True, eq=False)
 class Job:

@@ -21,7 +21,7 @@ def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, M
     Both are those of a broad beam round the beamlets, unless the window's rays are to be aligned with them.
     """
     options, edges_cm = job.options, beam.edges_cm
-    x1, x2, y1, y2 = edges_cm[:, 0].min(), edges_cm[:, 1].max(), edges_cm[:, 2].min(), edges_cm[:, 3].max()
+    x1, x2, y1, y2 = beam.bounds_cm
     broad = open_field(Jaws(x1, x2, y1, y2), 1, job.model, job.settings.algorithm)
     layout = lay_out(job.patient, beam.geometry, broad.sharp, job.settings)
     pitch_cm, shift_cm = layout.fine_pitch_cm, np.zeros(2)

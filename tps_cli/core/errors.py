@@ -2,6 +2,8 @@
 
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 
 
@@ -19,6 +21,15 @@ class InputError(ValueError):
         self.cause, self.remedy, self.file, self.line = cause, remedy, file, line
         place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
         super().__init__(f"{place}{cause}. {remedy}".rstrip())
+
+
+@contextmanager
+def about_file(path: PathLike[str]) -> Iterator[None]:
+    """Name the file in an error that is raised about its contents."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, error.remedy, file=error.file or path, line=error.line) from None
 
 
 def require_range(name: str, value: float, low: float, high: float, unit: str = "") -> float:

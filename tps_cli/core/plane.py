@@ -46,6 +46,10 @@ class Plane:
     def y_cm(self) -> np.ndarray:
         return self.origin_cm[1] + self.pixel_cm[1] * np.arange(self.counts[1])
 
+    def box_cm(self, pixels: np.ndarray) -> np.ndarray:
+        """[x or y, low or high]: round the centres of some pixels."""
+        return np.array([self.x_cm[pixels.any(axis=0)][[0, -1]], self.y_cm[pixels.any(axis=1)][[0, -1]]])
+
 
 @dataclass(frozen=True, eq=False)
 class FluenceMap:

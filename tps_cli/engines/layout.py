@@ -48,7 +48,7 @@ class Layout:
         """
         box_cm = self.aperture_cm + [-_MARGIN_CM, _MARGIN_CM]
         if (steep := steps > _STEEP_SHARE).any():
-            steep_cm = _box_cm(self.outer.rays, steep)
+            steep_cm = self.outer.rays.box_cm(steep)
             box_cm = np.stack(
                 [np.minimum(box_cm, steep_cm)[:, 0], np.maximum(box_cm, steep_cm)[:, 1]], axis=1
             )
@@ -96,11 +96,6 @@ def _rays(box_cm: np.ndarray, patient_cm: np.ndarray, pitch_cm: float) -> Plane:
     return Plane.covering(x1, max(x2, x1 + 2 * pitch_cm), y1, max(y2, y1 + 2 * pitch_cm), pitch_cm)
 
 
-def _box_cm(plane: Plane, pixels: np.ndarray) -> np.ndarray:
-    """Round the centres of some pixels."""
-    return np.array([plane.x_cm[pixels.any(axis=0)][[0, -1]], plane.y_cm[pixels.any(axis=1)][[0, -1]]])
-
-
 def merged_planes(step_cm: float) -> int:
     """How many planes make one of about `COARSE_CM`."""
     return max(1, int(COARSE_CM / step_cm + 0.25))
@@ -114,12 +109,12 @@ def _structure_cm(fluence: FluenceMap) -> np.ndarray:
     inner = values[1:-1, 1:-1]
     for neighbour in (values[2:, 1:-1], values[:-2, 1:-1], values[1:-1, 2:], values[1:-1, :-2]):
         structured[1:-1, 1:-1] |= inner - neighbour > _EDGE_SHARE * values.max()
-    return _box_cm(plane, structured) + [-0.25, 0.25]
+    return plane.box_cm(structured) + [-0.25, 0.25]
 
 
 def _is_small(fluence: FluenceMap) -> bool:
     """Whether what is open is narrow enough to need finer rays, and short enough to afford them."""
-    sides_cm = np.ptp(_box_cm(fluence.plane, fluence.values >= 0.4 * fluence.values.max()), axis=1)
+    sides_cm = np.ptp(fluence.plane.box_cm(fluence.values >= 0.4 * fluence.values.max()), axis=1)
     return bool(sides_cm.min() < _SMALL_CM[0] and sides_cm.max() < _SMALL_CM[1])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tps_cli.core.errors import InputError
+from tps_cli.core.errors import InputError, about_file
 from tps_cli.formats.files import read_text
 
 T = TypeVar("T")
@@ -18,10 +18,8 @@ def read_toml(path: Path, build: Callable[[dict[str, Any]], T]) -> T:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"this is no TOML ({error})", "Correct that line.", file=path) from None
-    try:
+    with about_file(path):
         return build(values)
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, file=path) from None
 
 
 def check_keys(table: dict[str, Any], known: Collection[str], prefix: str = "") -> None:

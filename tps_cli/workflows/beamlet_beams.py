@@ -229,7 +229,7 @@ class Setup:
 
 def _box(beam: BeamletBeam) -> FluenceMap:
     """One open pixel round all the beamlets."""
-    (x1, _, y1, _), (_, x2, _, y2) = beam.edges_cm.min(axis=0), beam.edges_cm.max(axis=0)
+    x1, x2, y1, y2 = beam.bounds_cm
     return FluenceMap(Plane(((x1 + x2) / 2, (y1 + y2) / 2), (x2 - x1, y2 - y1), (1, 1)), np.ones((1, 1)))
 
 

@@ -21,7 +21,7 @@ def meets_body(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap) ->
     """Whether a ray through the open part of the fluence passes through the body."""
     plane, is_open = fluence.plane, fluence.values >= _OPEN_SHARE * fluence.values.max()
     extent = seen_from_source(patient.body_bounds_cm, geometry)
-    box_cm = np.array([plane.x_cm[is_open.any(axis=0)][[0, -1]], plane.y_cm[is_open.any(axis=1)][[0, -1]]])
+    box_cm = plane.box_cm(is_open)
     low = np.maximum(box_cm[:, 0] - np.divide(plane.pixel_cm, 2), extent[:2, 0])
     high = np.minimum(box_cm[:, 1] + np.divide(plane.pixel_cm, 2), extent[:2, 1])
     if (low >= high).any():

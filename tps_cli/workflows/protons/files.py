@@ -1,11 +1,9 @@
 """The files of a proton fit: the examples, checks before it starts, and their names in what it says."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import beamdata
-from tps_cli.core.errors import InputError
 from tps_cli.formats.files import check_outputs, check_plot_name
 
 EXAMPLES = Path(beamdata.__file__).parent / "proton"
@@ -14,15 +12,6 @@ EXAMPLES = Path(beamdata.__file__).parent / "proton"
 def check_files(inputs: Sequence[Path | None], outputs: Sequence[Path | None], plot: Path | None) -> None:
     check_outputs([*outputs, plot], inputs)
     check_plot_name(plot)
-
-
-@contextmanager
-def about_file(path: Path) -> Iterator[None]:
-    """Name the file in an error that a fit raises about its data."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, file=error.file or path, line=error.line) from None
 
 
 def title_of(paths: Sequence[Path]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tps_cli.core.arguments import AnyPath, as_path
-from tps_cli.core.errors import InputError
+from tps_cli.core.errors import InputError, about_file
 from tps_cli.core.notices import collect_warnings, track
 from tps_cli.core.timing import Timing, timed
 from tps_cli.formats.proton.spots import check_dose_name, read_spot, write_spot
@@ -23,7 +23,7 @@ from tps_cli.reports.proton_records import (
     write_records,
 )
 from tps_cli.workflows.protons.batch_warnings import warn_of_curves, warn_of_statuses
-from tps_cli.workflows.protons.files import about_file, check_files, title_of
+from tps_cli.workflows.protons.files import check_files, title_of
 
 # The models that suit each kind of data, the default first.
 _MODELS = {

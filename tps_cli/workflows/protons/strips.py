@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from tps_cli.core.arguments import AnyPath, as_path
-from tps_cli.core.errors import InputError
+from tps_cli.core.errors import InputError, about_file
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.timing import Timing, timed
 from tps_cli.formats.proton.spots import check_dose_name, write_spot
@@ -12,7 +12,7 @@ from tps_cli.formats.proton.wiring import read_wiring
 from tps_cli.proton.bragg import PeakCount
 from tps_cli.proton.strips import Reconstruction, reconstruct_image, reconstruct_volume
 from tps_cli.reports.proton_records import Record, reconstruction_record, write_lateral_records
-from tps_cli.workflows.protons.files import about_file, check_files, title_of
+from tps_cli.workflows.protons.files import check_files, title_of
 
 
 @dataclass(frozen=True)
