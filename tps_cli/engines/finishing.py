@@ -19,7 +19,7 @@ class Finishing(NamedTuple):
 
     scale: np.ndarray  # [plane]
     off_axis: np.ndarray  # [depth, y, x]
-    contamination_gy: np.ndarray  # [term, depth]; no terms for pencil beam, whose kernel holds them already
+    contamination_gy: np.ndarray  # [term, depth]; zeros for pencil beam, whose kernel holds it already
 
     @classmethod
     def of(cls, lattice: Lattice, model: BeamModel, settings: Settings) -> "Finishing":
@@ -30,7 +30,7 @@ class Finishing(NamedTuple):
         row, table = place.astype(int), corrections.off_axis.T.astype(float32)
         off_axis = table.take(row, axis=1) + (place - row).astype(float32) * np.diff(table).take(row, axis=1)
 
-        contamination_gy = np.zeros((0, 2), float32)
+        contamination_gy = np.zeros((CONTAMINATION_SIGMAS_CM.size, 2), float32)
         if settings.algorithm == Algorithm.CC:
             cell_means = settings.integrator == Integrator.RECURSION
             contamination_gy = shallow_tables(model, lattice.step_cm, cell_means=cell_means)

@@ -92,9 +92,8 @@ def steepest_rise(dose: np.ndarray, inside: np.ndarray, k: int, j: int, i: int) 
 @inline
 def contamination(depth_cm: float32, maps: np.ndarray, tables: np.ndarray, j: int, i: int) -> float32:
     """The dose on a ray from `maps` [term, y, x] and `tables` [term, depth]. There is none beyond them."""
-    terms, rows = tables.shape
-    total = ZERO
-    if terms and depth_cm * ROWS_PER_CM < float32(rows - 1):
+    rows, total = tables.shape[1], ZERO
+    if depth_cm * ROWS_PER_CM < float32(rows - 1):
         row, share = locate(depth_cm * ROWS_PER_CM, rows)
         for term in range(_CONTAMINATION_TERMS):  # a constant, so that the loop unrolls
             total += maps[term, j, i] * mix(tables[term, row], tables[term, row + 1], share)

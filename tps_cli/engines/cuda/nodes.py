@@ -37,8 +37,6 @@ def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
 
 def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
     scale, off_axis, contamination_gy = finishing
-    if not contamination_gy.size:  # a device has no empty arrays
-        contamination_gy = np.zeros((len(maps), 2))
     tables = [upload(table, np.float32) for table in (off_axis, maps, contamination_gy)]
     for planes in plane_pieces(dose.shape, 3):
         with written(dose, planes) as piece:
