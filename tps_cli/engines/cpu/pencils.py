@@ -51,7 +51,7 @@ def _convolve_planes(
 ) -> None:
     """Each pass reads a map with a margin on its two sides, which is empty unless they are open."""
     (_, rows, columns), margin = dose.shape, taps.shape[2]
-    width = (columns + lanes.WIDTH - 1) // lanes.WIDTH * lanes.WIDTH
+    width = lanes.rounded_up(columns)
     source = np.zeros((rows, width + 2 * margin), float32)
     halfway = np.zeros((rows + 2 * margin, width), float32)
     total, shares = np.empty((rows, width), float32), np.empty((rows, columns), float32)

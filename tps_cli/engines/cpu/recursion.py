@@ -22,7 +22,7 @@ def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: li
             turned = [array.swapaxes(1, 2) if axis == ACROSS_X else array for array in (terma, density, dose)]
             planes, rows, columns = turned[0].shape[0], turned[0].shape[1] + 2, turned[0].shape[2] + 2
             count, height = (planes, rows) if axis == ALONG else (rows, planes)
-            nodes = -(-height * columns // lanes.WIDTH) * lanes.WIDTH
+            nodes = lanes.rounded_up(height * columns)
             steps = (nodes, columns) if axis == ALONG else (columns, nodes)
             widening = np.ones(planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
             slabs = lanes.empty(2, count, nodes)
@@ -100,7 +100,7 @@ def _line_starts(
             starts[step, cone] = length + room - offset
             back = max(back, starts[step, cone] - starts[max(step - 1, 0), cone])
         length += nodes + 2 * room
-    return starts, length, -(-back // lanes.WIDTH) * lanes.WIDTH
+    return starts, length, lanes.rounded_up(back)
 
 
 @inline
@@ -109,6 +109,38 @@ def _carry(lines: np.ndarray, first: int, kept: float32, gained: float32) -> flo
     arriving = lanes.load(lines, first)
     lanes.store(lines, first, kept * arriving + gained)
     return arriving
+
+
+@inline
+def _sweep_term(
+    terma: np.ndarray,
+    density: np.ndarray,
+    dose: np.ndarray,
+    backwards: bool,
+    lines: np.ndarray,
+    starts: np.ndarray,
+    lag: int,
+    amplitude: float32,
+    rate: float32,
+) -> None:
+    """Add one exponential's dose along a group's lines.
+
+    Several slabs are crossed together, each `lag` nodes behind the one before it, so that a line is still in
+    the nearest cache when the next slab needs it.
+    """
+    (slabs, nodes), cones = terma.shape, starts.shape[1]
+    for top in range(0, slabs, _SLABS_AT_ONCE):
+        for front in range(0, nodes + (_SLABS_AT_ONCE - 1) * lag, _RUN):
+            for step in range(top, min(top + _SLABS_AT_ONCE, slabs)):
+                slab, low = (slabs - 1 - step if backwards else step) * nodes, front - (step - top) * lag
+                for n in range(max(low, 0), min(low + _RUN, nodes), lanes.WIDTH):
+                    u, released = rate * lanes.load(density, slab + n), lanes.load(terma, slab + n)
+                    kept, gained, absorbed, local = cross_cell(u, released)
+                    arriving = _carry(lines, starts[step, 0] + n, kept, gained)
+                    for cone in range(1, cones):
+                        arriving = arriving + _carry(lines, starts[step, cone] + n, kept, gained)
+                    given = amplitude * (absorbed * arriving + float32(cones) * local)
+                    lanes.store(dose, slab + n, lanes.load(dose, slab + n) + given)
 
 
 @kernel
@@ -125,35 +157,16 @@ def _sweep(
     part: int,
     parts: int,
 ) -> None:
-    """A group's cones share the costly coefficients.
-
-    Several slabs are crossed together, each `lag` nodes behind the one before it, so that a line is still in
-    the nearest cache when the next slab needs it.
-    """
-    slabs, nodes = terma.shape
-    task = 0
+    """This `part`'s share of the terms. A group's cones share the costly coefficients."""
+    nodes, task = terma.shape[1], 0
     for group in range(len(amplitudes)):
         first, count = group_starts[group], group_starts[group + 1] - group_starts[group]
         starts, length, lag = _line_starts(shifts, first, count, columns, nodes)
         lines = np.empty(length, float32)
         for term in range(amplitudes.shape[1]):
-            amplitude, rate, cones = amplitudes[group, term], decays[group, term], float32(count)
+            amplitude = amplitudes[group, term]
             task += amplitude != 0
             if amplitude == 0 or task % parts != part:
                 continue
             lines[:] = 0
-            for top in range(0, slabs, _SLABS_AT_ONCE):
-                for front in range(0, nodes + (_SLABS_AT_ONCE - 1) * lag, _RUN):
-                    for step in range(top, min(top + _SLABS_AT_ONCE, slabs)):
-                        slab, low = (
-                            (slabs - 1 - step if backwards else step) * nodes,
-                            front - (step - top) * lag,
-                        )
-                        for n in range(max(low, 0), min(low + _RUN, nodes), lanes.WIDTH):
-                            u, released = rate * lanes.load(density, slab + n), lanes.load(terma, slab + n)
-                            kept, gained, absorbed, local = cross_cell(u, released)
-                            arriving = _carry(lines, starts[step, 0] + n, kept, gained)
-                            for cone in range(1, count):
-                                arriving = arriving + _carry(lines, starts[step, cone] + n, kept, gained)
-                            given = amplitude * (absorbed * arriving + cones * local)
-                            lanes.store(dose, slab + n, lanes.load(dose, slab + n) + given)
+            _sweep_term(terma, density, dose, backwards, lines, starts, lag, amplitude, decays[group, term])

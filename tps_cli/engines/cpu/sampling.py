@@ -77,7 +77,7 @@ def _lowest(corners: Square) -> float32:
 @inline
 def _sample(count: int, work: np.ndarray, nodes: np.ndarray, to_index: np.ndarray, cells: np.ndarray) -> None:
     """Cells within the body go by lanes, and the few at its skin one by one."""
-    _find_cells(-(-count // lanes.WIDTH) * lanes.WIDTH, work, nodes.size, to_index, cells)
+    _find_cells(lanes.rounded_up(count), work, nodes.size, to_index, cells)
     for first in range(0, count, lanes.WIDTH):
         across, along = lanes.load(work, first), lanes.load(work, _SECOND + first)
         down, held = lanes.load(work, _THIRD + first), lanes.load(work, _LAST + first)
