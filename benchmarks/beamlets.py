@@ -15,17 +15,17 @@ import numpy as np
 
 from benchmarks.peer_runs import processor_name, run_peer
 from tps_cli import BeamletOptions, BeamSet, VoxelPhantom, compute_beamlets
+from tps_cli.beamlets.files.writer import BeamletWriter
 from tps_cli.beamlets.job import BeamDoses
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import Timing, timed
-from tps_cli.engines.summation import sum_dose
-from tps_cli.formats.beamlet_writer import BeamletWriter
-from tps_cli.workflows.benchmark import ideal_model
-from tps_cli.workflows.choices import Calculation
-from tps_cli.workflows.fields import Field, Phantom
+from tps_cli.dose.choices import Calculation
+from tps_cli.dose.fields import Field, Phantom
+from tps_cli.engines.convolution.summation import sum_dose
+from tps_cli.starter.benchmark import ideal_model
 
 FIELD = Field(Jaws.centred(10, 10), mu=1, ssd_cm=90)
 PHANTOMS = {"water": Phantom(), "lung": Phantom(slabs=((5, 15, 0.26),))}

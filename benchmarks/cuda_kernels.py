@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numba
 from numba import cuda
 
-from tps_cli.engines.cuda.launching import KERNELS, argument_types, kernel_of
+from tps_cli.engines.convolution.cuda.launching import KERNELS, argument_types, kernel_of
 
 CAPABILITY = (8, 0)
 _USAGE = {

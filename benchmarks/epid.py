@@ -16,24 +16,24 @@ from benchmarks.reference_data import reference_path
 from tests.dicom import makers
 from tests.epid.deliveries import image_of, sliding_window
 from tests.epid.simulated_panel import Panel
+from tps_cli.checking.check_plan import check_plan
+from tps_cli.commissioning.generate_beam_parameters import generate_beam_parameters
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import timed
+from tps_cli.dose.case import CaseChoice
+from tps_cli.dose.choices import BeamChoice, Calculation, load_model
+from tps_cli.dose.compute_dose import compute_dose
+from tps_cli.dose.fields import Phantom
+from tps_cli.epid.aim import Aim
 from tps_cli.epid.conversion import to_fluence
+from tps_cli.epid.files.rtimage import read_image
+from tps_cli.epid.fit_epid_kernel import fit_epid_kernel
+from tps_cli.epid.portal_images import PortalImages
+from tps_cli.epid.text import fault_lines
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
-from tps_cli.formats.dicom.rtimage import read_image
 from tps_cli.physics.head import TABLE_TANGENTS
-from tps_cli.reports.epid_text import fault_lines
-from tps_cli.workflows.case import CaseChoice
-from tps_cli.workflows.check_plan import check_plan
-from tps_cli.workflows.choices import BeamChoice, Calculation, load_model
-from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.epid.aim import Aim
-from tps_cli.workflows.epid.kernel import fit_epid_kernel
-from tps_cli.workflows.epid.portal_images import PortalImages
-from tps_cli.workflows.fields import Phantom
-from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters
 
 SIDES_CM = (3, 5, 10, 15, 20)
 FINE = Calculation(spacing_cm=0.25, cache=False, device="cpu")

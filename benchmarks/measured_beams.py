@@ -11,11 +11,11 @@ from benchmarks.reference_data import reference_path
 from tests.commissioning.synthetic_linac import SyntheticLinac
 from tps_cli.commissioning import agreement
 from tps_cli.commissioning.commission import commission, fitted_depth_doses, fitted_profiles
+from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import timed
-from tps_cli.formats.beam_data import read_measurements
 from tps_cli.formats.beam_folder import list_beams
 
 LEFT_OUT_CM = (5.0, 6.0, 20.0)  # those of them that a beam has

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reference_data import REFERENCE_DATA, reference_path
+from tps_cli.commissioning.folder.spectrum_file import read_spectrum
 from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.beam_dose import Exposure, beam_dose
-from tps_cli.engines.cpu.sampling import sample_points
+from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.fluence.head import open_field
-from tps_cli.formats.spectrum_file import read_spectrum
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phantom_points
 from tps_cli.physics.spectrum import PHOTONS_PER_CM2_MU

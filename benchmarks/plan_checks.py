@@ -15,10 +15,17 @@ from benchmarks.case_reading import peak_memory, write_large_case
 from benchmarks.peer_runs import processor_name
 from benchmarks.reference_data import reference_path
 from tests.dicom import makers
+from tps_cli.checking.check_plan import check_plan
+from tps_cli.commissioning.generate_beam_parameters import generate_beam_parameters
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, listen_to_progress
 from tps_cli.core.threads import use_threads
+from tps_cli.dose.case import CaseChoice
+from tps_cli.dose.choices import BeamChoice, Calculation
+from tps_cli.dose.compute_dose import compute_dose
+from tps_cli.dose.deliveries import Planned
+from tps_cli.dose.fields import Phantom
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
@@ -28,13 +35,6 @@ from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.model_file import hash_inputs, write_model
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
-from tps_cli.workflows.case import CaseChoice
-from tps_cli.workflows.check_plan import check_plan
-from tps_cli.workflows.choices import BeamChoice, Calculation
-from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.fields import Phantom
-from tps_cli.workflows.generate_beam_parameters import generate_beam_parameters
-from tps_cli.workflows.plans.deliveries import Planned
 
 FRESH = Calculation(cache=False, device="cpu")
 

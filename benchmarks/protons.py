@@ -20,17 +20,17 @@ from benchmarks.peer_runs import PEERS, processor_name
 from benchmarks.reference_data import reference_path
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import timed
-from tps_cli.formats.proton.curves import read_depth_doses
-from tps_cli.formats.proton.wiring import read_wiring
 from tps_cli.formats.tables import read_table, write_table
 from tps_cli.proton import bortfeld, cylinder, lateral
 from tps_cli.proton.bragg import fit_bragg_curves
 from tps_cli.proton.chamber import Chamber, Layer, StripReadings
+from tps_cli.proton.files.curves import read_depth_doses
+from tps_cli.proton.files.outputs import EXAMPLES
+from tps_cli.proton.files.wiring import read_wiring
 from tps_cli.proton.mixture import tied_model, untied
 from tps_cli.proton.samples import SpotDose
 from tps_cli.proton.spots import fit_volume
 from tps_cli.proton.strips import broadened_shares, reconstruct_image, reconstruct_volume
-from tps_cli.workflows.protons.files import EXAMPLES
 
 PUBLISHED_STRIP_ERRORS = {0.1: 1.92, 0.2: 3.37, 0.3: 4.41}  # per cent, by the level of noise
 LARGE_BATCH = 11_057

@@ -16,12 +16,12 @@ from benchmarks.peer_runs import processor_name, run_peer
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Device, Settings
 from tps_cli.core.threads import thread_count, use_threads
-from tps_cli.engines.cpu import pencils, recursion, sampling
+from tps_cli.dose.fields import Field
+from tps_cli.engines.convolution.cpu import pencils, recursion, sampling
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.physics.phantom import Slab, make_phantom
-from tps_cli.workflows.benchmark import Workload, arc_workload, field_workload
-from tps_cli.workflows.fields import Field
+from tps_cli.starter.benchmark import Workload, arc_workload, field_workload
 
 CC = Settings(spacing_across_cm=0.25, spacing_along_cm=0.25, device=Device.CPU)
 PB = replace(CC, algorithm=Algorithm.PB)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from tps_cli.formats.files import write_text
-from tps_cli.formats.proton.spots import write_spot
-from tps_cli.formats.proton.wiring import read_wiring
 from tps_cli.formats.tables import format_table
 from tps_cli.proton.bortfeld import depth_dose
+from tps_cli.proton.files.spots import write_spot
+from tps_cli.proton.files.wiring import read_wiring
 from tps_cli.proton.lateral import gaussian, image_of, lorentzian
 from tps_cli.proton.samples import SpotDose
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tps_cli import InputError, import_beam_data
-from tps_cli.formats.beam_data import read_output_factors
+from tps_cli.commissioning.folder.reading import read_output_factors
 
 ROWS = "5,0.9\n10,1\n"
 SETUP = {"factor_ssd_cm": 90, "factor_depth_cm": 10}

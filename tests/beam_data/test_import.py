@@ -4,8 +4,8 @@ import pytest
 from openpyxl import Workbook
 
 from tests.beam_data.exports import VENDORS, depth_dose, mcc, own_csv, profile, rfa300, w2cad
+from tps_cli.commissioning.folder.reading import read_measurements, read_output_factors
 from tps_cli.core.energy import Energy
-from tps_cli.formats.beam_data import read_measurements, read_output_factors
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.physics.measurements import Calibration, OutputFactor
 

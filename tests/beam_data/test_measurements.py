@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.beam_data.exports import depth_dose, own_csv, profile
+from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.scan_checks import field_edges_cm
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
-from tps_cli.formats.beam_data import input_files, read_measurements
 from tps_cli.formats.beam_folder import BeamFolder, list_beams
 from tps_cli.physics.measurements import Calibration
 
@@ -58,7 +58,7 @@ def test_a_whole_folder_is_read_without_a_warning(tmp_path):
     assert len(measured.output_factors) == 5
     assert measured.in_air.tangent == pytest.approx([0, 0.1, 0.2])
     assert measured.in_air.ratio == pytest.approx([1, 1.03, 1.06])
-    names = {path.name for path in input_files(BeamFolder(tmp_path / "linac" / "X06", Energy(6)))}
+    names = {path.name for path in BeamFolder(tmp_path / "linac" / "X06", Energy(6)).input_files}
     assert names == {*FILES, "machine.toml"}
 
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tps_cli.commissioning.importing.output_factors import read_factor_sheets
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.formats.beam_folder import BeamFolder, choose_beam
 from tps_cli.formats.files import check_outputs, decode, files_in, read_bytes, replacing
-from tps_cli.formats.output_factors import read_factor_sheets
 from tps_cli.formats.preference_text import read_tokens
 from tps_cli.formats.preferences import find_beam_data, read_preferences
 from tps_cli.formats.tables import format_table, parse_number, read_table

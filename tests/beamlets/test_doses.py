@@ -14,10 +14,10 @@ from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.threads import use_threads
-from tps_cli.engines.summation import sum_dose
+from tps_cli.dose.choices import Calculation
+from tps_cli.dose.fields import Field, Phantom
+from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.physics.head import Head
-from tps_cli.workflows.choices import Calculation
-from tps_cli.workflows.fields import Field, Phantom
 
 WATER = Phantom((14, 14, 12), 0.4)
 LUNG = replace(WATER, slabs=((3, 9, 0.26),))

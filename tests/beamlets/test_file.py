@@ -9,9 +9,9 @@ import pytest
 
 from tests.beamlets.runs import assert_same, small_run
 from tps_cli import BeamletOptions, open_beamlets
+from tps_cli.beamlets.files.tables import read_weights
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import listen_to_progress
-from tps_cli.formats.beamlet_tables import read_weights
 
 STORED = Path(__file__).parents[1] / "stored" / "beamlets-v1.h5"
 

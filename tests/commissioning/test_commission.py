@@ -10,6 +10,7 @@ from tests.commissioning import synthetic_linac
 from tps_cli.commissioning import agreement
 from tps_cli.commissioning.commission import commission, fitted_depth_doses, fitted_profiles
 from tps_cli.commissioning.curves import centre_profile, smooth_depth_dose
+from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.head_fit import MATRIX_CM2
 from tps_cli.commissioning.outputs import with_collimator_scatter
 from tps_cli.commissioning.spectrum_fit import SpectrumFitter
@@ -19,7 +20,6 @@ from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings, SpectrumForm
 from tps_cli.fluence.head import open_field
-from tps_cli.formats.beam_data import read_measurements
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.measurements import DepthDose, InAirRatio

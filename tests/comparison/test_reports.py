@@ -5,11 +5,11 @@ from matplotlib.figure import Figure
 from tests.comparison.doses import GRID, blob, dose, prism, rectangle
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
+from tps_cli.dose.plot import plot_dose
 from tps_cli.evaluation.comparison import compare
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.reports import comparison as sections
 from tps_cli.reports.comparison_text import rate
-from tps_cli.reports.dose import plot_dose
 from tps_cli.reports.pages import Document
 from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm
 

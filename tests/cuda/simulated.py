@@ -23,16 +23,16 @@ from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
-from tps_cli.engines import collapsed_cone, cpu
-from tps_cli.engines.backend import backend_of
-from tps_cli.engines.beam_dose import Exposure, beam_dose
-from tps_cli.engines.cuda import launching, memory
-from tps_cli.engines.devices import resolve_device
-from tps_cli.engines.matrix import Lattice
-from tps_cli.engines.radial_steps import plan_steps
-from tps_cli.engines.summation import sum_dose
+from tps_cli.engines.convolution import collapsed_cone, cpu
+from tps_cli.engines.convolution.backend import backend_of
+from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.cuda import launching, memory
+from tps_cli.engines.convolution.devices import resolve_device
+from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.radial_steps import plan_steps
+from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.fluence.head import open_field
-from tps_cli.workflows.benchmark import ideal_model
+from tps_cli.starter.benchmark import ideal_model
 
 POINTS_CM = np.random.default_rng(1).uniform(-5, 5, (50, 3))
 DOSE_GRID = Grid((-4.1, -3.3, -3.7), (0.23, 0.21, 0.25), (37, 33, 31))

@@ -8,8 +8,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.settings import Algorithm, Device, Settings
 from tps_cli.core.timing import Timing
-from tps_cli.engines import backend, cpu, devices
-from tps_cli.workflows import benchmark
+from tps_cli.engines.convolution import backend, cpu, devices
+from tps_cli.starter import benchmark
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_finding_no_gpu_does_not_load_cuda(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1")
     monkeypatch.delenv("NUMBA_ENABLE_CUDASIM", raising=False)
     program = (
-        "import sys; from tps_cli.engines import devices, summation;"
+        "import sys; from tps_cli.engines.convolution import devices, summation;"
         "assert devices.resolve_device('auto') == 'cpu' and 'numba.cuda' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,13 +1,13 @@
 import pytest
 
-from tps_cli.engines.devices import is_simulated
+from tps_cli.engines.convolution.devices import is_simulated
 
 pytest.importorskip("numba_cuda")
 if is_simulated():
     pytest.skip("the simulator has no compiler", allow_module_level=True)
 
 from benchmarks.cuda_kernels import compile_ptx, float64_lines
-from tps_cli.engines.cuda.launching import KERNELS, Floats1, Items
+from tps_cli.engines.convolution.cuda.launching import KERNELS, Floats1, Items
 
 
 @pytest.mark.parametrize("work", KERNELS, ids=lambda work: work.__name__)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tps_cli.core.plane import Plane
-from tps_cli.engines import cpu
-from tps_cli.engines.matrix import Lattice
+from tps_cli.engines.convolution import cpu
+from tps_cli.engines.convolution.matrix import Lattice
 from tps_cli.physics.phantom import make_phantom, phantom_geometry
 
 SAMPLE_CM = 2e-4

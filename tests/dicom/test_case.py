@@ -5,8 +5,8 @@ import pytest
 
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
+from tps_cli.dose.case import load_case, planned_dose
 from tps_cli.formats.dicom.rtdose import write_dose
-from tps_cli.workflows.case import load_case, planned_dose
 
 ONES = np.ones((2, 3, 4))
 

@@ -7,8 +7,8 @@ from pydicom import uid
 
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
+from tps_cli.dose.case import load_case
 from tps_cli.formats.dicom.ct import read_ct
-from tps_cli.workflows.case import load_case
 
 ORIENTATIONS = [
     (1, 0, 0, 0, 1, 0),

@@ -12,11 +12,11 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.machine import Machine
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import Plane
+from tps_cli.dose.case import build_patient, load_case, planned_dose
 from tps_cli.fluence.delivery import segments
 from tps_cli.formats.dicom.rtdose import read_dose
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
-from tps_cli.workflows.case import build_patient, load_case, planned_dose
 
 ROUNDS = int(os.environ.get("TPS_FUZZ_ROUNDS", 10))
 FILES = ["plan.dcm", "structures.dcm", "dose.dcm", "ct/ct0001.dcm"]

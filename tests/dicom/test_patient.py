@@ -6,9 +6,9 @@ import pytest
 
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
+from tps_cli.dose.case import build_patient, load_case
 from tps_cli.formats.density_curve import read_density_curve
 from tps_cli.physics.density_curve import DEFAULT_CURVE
-from tps_cli.workflows.case import build_patient, load_case
 
 Z = np.arange(-38, 40, 4)  # the slices of a water case, whose body reaches 64 mm in x and 51.2 mm in y
 

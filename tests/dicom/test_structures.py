@@ -8,8 +8,8 @@ from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid
 from tps_cli.core.structures import ContourSlab
+from tps_cli.dose.case import load_case
 from tps_cli.formats.dicom.rtstruct import read_structures
-from tps_cli.workflows.case import load_case
 
 GRID = Grid.covering((-4, -4, -1), (4, 4, 1), 0.05)
 SQUARE = m.rectangle(-10, 10, -10, 10)

@@ -1,7 +1,7 @@
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.beam_dose import Exposure
-from tps_cli.engines.summation import NO_POINTS, sum_dose
+from tps_cli.engines.convolution.beam_dose import Exposure
+from tps_cli.engines.convolution.summation import NO_POINTS, sum_dose
 from tps_cli.fluence.head import open_field
 from tps_cli.physics.phantom import phantom_geometry
 

@@ -7,16 +7,16 @@ import pytest
 
 from benchmarks.monte_carlo import PACKAGED, Case
 from tests.engines.setups import field_dose, spaced
+from tps_cli.commissioning.folder.spectrum_file import read_spectrum
 from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.core.threads import use_threads
-from tps_cli.engines.beam_dose import Exposure, device_dose
-from tps_cli.engines.summation import sum_dose
+from tps_cli.engines.convolution.beam_dose import Exposure, device_dose
+from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.fluence.head import open_field
-from tps_cli.formats.spectrum_file import read_spectrum
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phantom_points
 

@@ -11,12 +11,12 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws, Plane
-from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
-from tps_cli.engines.cpu.recursion import recurse
-from tps_cli.engines.cpu.sampling import add_to_grid, sample_points
-from tps_cli.engines.cpu.tracing import trace
-from tps_cli.engines.matrix import Lattice, MatrixDose
-from tps_cli.engines.radial_steps import radial_edges_cm
+from tps_cli.engines.convolution.cone_lines import ALONG, Sweep, plan_sweeps
+from tps_cli.engines.convolution.cpu.recursion import recurse
+from tps_cli.engines.convolution.cpu.sampling import add_to_grid, sample_points
+from tps_cli.engines.convolution.cpu.tracing import trace
+from tps_cli.engines.convolution.matrix import Lattice, MatrixDose
+from tps_cli.engines.convolution.radial_steps import radial_edges_cm
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry

@@ -3,8 +3,8 @@ import pytest
 from tests.dicom.conftest import said
 from tests.epid.deliveries import PANEL, image_of
 from tps_cli.core.notices import collect_warnings
-from tps_cli.workflows.choices import BeamChoice
-from tps_cli.workflows.epid.kernel import fit_epid_kernel
+from tps_cli.dose.choices import BeamChoice
+from tps_cli.epid.fit_epid_kernel import fit_epid_kernel
 
 __all__ = ["said"]
 

@@ -7,8 +7,8 @@ import numpy as np
 from tests.dicom import makers
 from tests.epid.simulated_panel import Panel
 from tps_cli.core.plane import Jaws
-from tps_cli.workflows.epid.field_image import generate_field_dose_image
-from tps_cli.workflows.fields import Field
+from tps_cli.dose.fields import Field
+from tps_cli.epid.field_image import generate_field_dose_image
 
 PANEL = Panel(pixels=270, pixel_cm=0.12, sid_cm=120, offset_cm=(1.0, -0.5))
 STUCK_PAIR, STUCK_Y_CM = 34, (1.5, 2.0)

@@ -9,11 +9,11 @@ import pytest
 from tests.dicom import makers
 from tests.epid.deliveries import PANEL, STUCK_PAIR, STUCK_Y_CM, image_of, sliding_window
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
+from tps_cli.dose.fields import Field
 from tps_cli.evaluation.fluence import compare_fluence
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.dicom.rtdose import read_dose
-from tps_cli.workflows.fields import Field
 
 PHANTOM = ("--phantom", "20x20x16", "--voxel", 0.5)
 

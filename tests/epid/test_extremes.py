@@ -3,7 +3,7 @@
 import pytest
 
 from tps_cli import Field, Jaws, generate_field_dose_image
-from tps_cli.formats.dicom.rtimage import MissingTags, read_image
+from tps_cli.epid.files.rtimage import MissingTags, read_image
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.epid.conversion import without_negatives
 from tps_cli.epid.defects import repaired
+from tps_cli.epid.files.rtimage import MissingTags, find_images, read_image
 from tps_cli.epid.image import Pixels
-from tps_cli.formats.dicom.rtimage import MissingTags, find_images, read_image
 
 
 def spot_image(path, stored=None, **tags):

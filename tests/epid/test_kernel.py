@@ -12,14 +12,14 @@ from scipy.signal import fftconvolve
 from tests.epid.deliveries import PANEL, image_of
 from tps_cli.core.errors import InputError
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
+from tps_cli.dose.fields import Field
 from tps_cli.epid.conversion import to_fluence
+from tps_cli.epid.files.kernel_file import read_kernel
+from tps_cli.epid.files.rtimage import read_image
+from tps_cli.epid.fit_epid_kernel import fit_epid_kernel
 from tps_cli.epid.image import Pixels
 from tps_cli.epid.kernel import Spread, spread_by
-from tps_cli.formats.dicom.rtimage import read_image
-from tps_cli.formats.epid_kernel import read_kernel
 from tps_cli.physics.head import TABLE_TANGENTS
-from tps_cli.workflows.epid.kernel import fit_epid_kernel
-from tps_cli.workflows.fields import Field
 
 STORED = Path(__file__).parents[1] / "stored" / "epid-kernel-v1.json"
 
@@ -62,8 +62,8 @@ def test_jaws_that_are_off_are_not_fitted_as_blur(choice, open_fields, kernel, s
 
 def test_horns_come_back_where_the_user_says_so(choice, demo_model, tmp_path, monkeypatch):
     horned = replace(demo_model, head=replace(demo_model.head, off_centre_ratio=1 + 0.6 * TABLE_TANGENTS))
-    for module in ("plans.units", "epid.kernel"):
-        monkeypatch.setattr(f"tps_cli.workflows.{module}.load_model", lambda folder: horned)
+    for module in ("dose.units", "epid.fit_epid_kernel"):
+        monkeypatch.setattr(f"tps_cli.{module}.load_model", lambda folder: horned)
     panel = replace(PANEL, flood=(TABLE_TANGENTS, horned.head.off_centre_ratio))
     images = [image_of(side_cm, panel, choice, tmp_path / f"{side_cm}.dcm") for side_cm in (4, 10, 20)]
     told, untold = (fit_epid_kernel(images, beam=choice, flood_corrected=f).kernel for f in (True, False))

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.epid import MODULATED, OPEN, half_widths_cm, peaks_cm
+from tps_cli.dose.compute_dose import compute_dose
+from tps_cli.dose.fields import Phantom
 from tps_cli.epid.conversion import to_fluence
-from tps_cli.formats.dicom.rtimage import read_image
-from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.epid.kernel import fit_epid_kernel
-from tps_cli.workflows.epid.portal_images import PortalImages
-from tps_cli.workflows.fields import Phantom
+from tps_cli.epid.files.rtimage import read_image
+from tps_cli.epid.fit_epid_kernel import fit_epid_kernel
+from tps_cli.epid.portal_images import PortalImages
 
 PHANTOM = Phantom((20, 20, 12), 1.0)
 

@@ -8,9 +8,9 @@ import pytest
 from tests.dicom import makers as m
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import Algorithm
-from tps_cli.formats import dose_cache as cache_module
-from tps_cli.formats.dose_cache import CachedDose, DoseCache, digest
-from tps_cli.workflows.plans import dose as plan_dose
+from tps_cli.dose import cache as cache_module
+from tps_cli.dose import plan_dose
+from tps_cli.dose.cache import CachedDose, DoseCache, digest
 
 DOSE = CachedDose(np.arange(4000, dtype=np.float32).reshape(10, 20, 20), np.ones(2), ("said",))
 LEAVES = np.repeat([[-20.0], [20.0]], 60, 1)

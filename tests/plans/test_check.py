@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from tests.dicom import makers as m
+from tps_cli.checking.batch import check_plans
+from tps_cli.checking.check_plan import check_plan
+from tps_cli.dose.case import CaseChoice
+from tps_cli.dose.choices import BeamChoice
 from tps_cli.formats.dicom.rtdose import read_dose
-from tps_cli.workflows.case import CaseChoice
-from tps_cli.workflows.check_plan import check_plan
-from tps_cli.workflows.choices import BeamChoice
-from tps_cli.workflows.plans.batch import check_plans
 
 TARGET = m.roi("PTV", m.prism(m.circle(15), np.arange(-14, 15, 4)), "PTV")
 

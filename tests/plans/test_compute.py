@@ -11,11 +11,11 @@ from tests.dicom import makers as m
 from tps_cli.core.energy import Energy
 from tps_cli.core.notices import collect_warnings, listen_to_progress
 from tps_cli.core.settings import Algorithm
+from tps_cli.dose.case import CaseChoice
+from tps_cli.dose.choices import BeamChoice, Calculation
+from tps_cli.dose.compute_dose import compute_dose
+from tps_cli.dose.deliveries import Planned
 from tps_cli.formats.dicom.rtdose import read_dose
-from tps_cli.workflows.case import CaseChoice
-from tps_cli.workflows.choices import BeamChoice, Calculation
-from tps_cli.workflows.compute_dose import compute_dose
-from tps_cli.workflows.plans.deliveries import Planned
 
 PHANTOM = ("--phantom", "16x16x16", "--voxel", 0.5)
 

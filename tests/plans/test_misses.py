@@ -8,8 +8,8 @@ from tests.robustness.conftest import SMALL, STORED
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import FluenceMap, Plane
+from tps_cli.dose.misses import meets_body
 from tps_cli.physics.phantom import make_phantom
-from tps_cli.workflows.plans.misses import meets_body
 
 PLANE = Plane.covering(-20, 20, -20, 20, 0.1)
 

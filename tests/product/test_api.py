@@ -77,7 +77,7 @@ def parameters(name):
 def test_the_exported_names_and_their_parameters_are_those_promised():
     assert {name: parameters(name) for name in tps.__all__} == PROMISED
     assert dir(tps) == sorted(PROMISED) == [name for name in dir(api) if not name.startswith("_")]
-    assert not hasattr(tps, "Scene")
+    assert not hasattr(tps, "PatientSetup")
 
 
 def test_the_manual_names_every_export():

@@ -4,9 +4,9 @@ import pytest
 from benchmarks.peers import scipy_bragg
 from benchmarks.protons import mixtures, range_errors_mm, single_peaks
 from tps_cli.core.threads import use_threads
-from tps_cli.formats.proton.curves import read_depth_doses
 from tps_cli.proton.bortfeld import depth_dose
 from tps_cli.proton.bragg import fit_bragg_curves
+from tps_cli.proton.files.curves import read_depth_doses
 from tps_cli.proton.samples import Curve
 
 DEPTH = np.arange(0.05, 20, 0.1)

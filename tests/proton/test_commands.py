@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
-from tps_cli.formats.proton.curves import read_depth_doses
 from tps_cli.proton.bortfeld import depth_dose
-from tps_cli.workflows.protons.files import EXAMPLES
+from tps_cli.proton.files.curves import read_depth_doses
+from tps_cli.proton.files.outputs import EXAMPLES
 
 DEPTH_MM = np.arange(1.0, 120, 2)
 DOSES = np.array([depth_dose([r, 0.25, 0.1, 1], DEPTH_MM / 10) for r in (10, 7)])

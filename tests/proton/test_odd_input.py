@@ -7,7 +7,7 @@ import pytest
 from openpyxl import Workbook
 
 from tests.proton.test_commands import DEPTH_MM, DOSES, ranges, write
-from tps_cli.workflows.protons.files import EXAMPLES
+from tps_cli.proton.files.outputs import EXAMPLES
 
 
 def refusal(run):

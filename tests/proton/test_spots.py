@@ -12,14 +12,14 @@ from benchmarks.protons import (
 )
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
-from tps_cli.formats.proton.wiring import read_wiring
 from tps_cli.proton.bortfeld import depth_dose
 from tps_cli.proton.chamber import Chamber, Layer, StripReadings
+from tps_cli.proton.files.outputs import EXAMPLES
+from tps_cli.proton.files.wiring import read_wiring
 from tps_cli.proton.profiles import fit_profile
 from tps_cli.proton.samples import Curve, SpotDose
 from tps_cli.proton.spots import fit_image, fit_volume
 from tps_cli.proton.strips import reconstruct_image, reconstruct_volume
-from tps_cli.workflows.protons.files import EXAMPLES
 
 X, Y = np.linspace(-5, 5, 51), np.linspace(-4, 4, 33)
 PLANES = Chamber(X, Y, [Layer("x", np.arange(len(X))), Layer("y", np.arange(len(Y)))])

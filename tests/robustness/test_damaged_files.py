@@ -12,9 +12,9 @@ import pytest
 from tests.dicom import makers
 from tests.dicom.test_damage import ODD_VALUES
 from tests.robustness.conftest import SMALL, STORED
+from tps_cli.beamlets.files.reader import open_beamlets
 from tps_cli.core.errors import InputError
-from tps_cli.formats.beamlet_file import open_beamlets
-from tps_cli.formats.dose_cache import digest
+from tps_cli.dose.cache import digest
 from tps_cli.formats.model_file import read_model, write_model
 
 ROUNDS = int(os.environ.get("TPS_FUZZ_ROUNDS", 10))

@@ -9,7 +9,7 @@ import pytest
 from tests.dicom import makers as m
 from tests.robustness.conftest import DOSE
 from tps_cli.core import memory
-from tps_cli.workflows.plans import dose as plan_dose
+from tps_cli.dose import plan_dose
 
 pytestmark = pytest.mark.usefixtures("workspace")
 HUGE = ("compute-dose", "--field", "4x4", "--phantom", "70x70x70", "--voxel", 0.1)

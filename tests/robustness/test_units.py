@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pytest
 
+from tps_cli.beamlets.files.tables import read_angles, read_weights
+from tps_cli.commissioning.folder.spectrum_file import read_spectrum
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings
-from tps_cli.formats.beamlet_tables import read_angles, read_weights
 from tps_cli.formats.density_curve import read_density_curve
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.points import read_points
-from tps_cli.formats.spectrum_file import read_spectrum
 from tps_cli.formats.tables import read_table
 
 POINTS, ANGLES = "x_cm,y_cm,depth_cm\n", "gantry_deg,couch_deg,collimator_deg\n"

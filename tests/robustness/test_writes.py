@@ -110,7 +110,7 @@ def test_an_output_never_replaces_an_input(tps, workspace, name):
 SHARER = """
 import pathlib, sys
 import numpy as np
-from tps_cli.formats.dose_cache import CachedDose, DoseCache
+from tps_cli.dose.cache import CachedDose, DoseCache
 
 cache, own, foreign = DoseCache(pathlib.Path(sys.argv[1]), 100_000), sys.argv[2], 0  # room for two of four
 print(flush=True), input()

@@ -12,8 +12,8 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid, Triple
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import MAX_JAW_CM, Jaws, Plane
-from tps_cli.engines.cpu.tracing import trace
-from tps_cli.engines.matrix import Lattice, seen_from_source
+from tps_cli.engines.convolution.cpu.tracing import trace
+from tps_cli.engines.convolution.matrix import Lattice, seen_from_source
 
 _FINEST_CM = 0.1  # of the voxels in which a margin is grown
 

@@ -16,8 +16,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress
 from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.cpu.nodes import finish
-from tps_cli.engines.finishing import Finishing
+from tps_cli.engines.convolution.cpu.nodes import finish
+from tps_cli.engines.convolution.finishing import Finishing
 from tps_cli.fluence.maps import interpolation_weights
 
 MAX_BEAM_BYTES = 4e9

@@ -26,7 +26,7 @@ from tps_cli.core.settings import Device
 from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.core.timing import Timing, pauses, timed
 from tps_cli.core.version import VERSION
-from tps_cli.engines.devices import resolve_device
+from tps_cli.engines.convolution.devices import resolve_device
 
 CONNECT_SECONDS = 4.0
 NO_WORKER_SECONDS = 60.0

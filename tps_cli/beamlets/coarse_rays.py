@@ -18,10 +18,10 @@ from tps_cli.beamlets.passes import Convolution, Convolutions, batch_size
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.plane import covered_share
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.cpu.nodes import finish
-from tps_cli.engines.cpu.sampling import sample_points
-from tps_cli.engines.finishing import Finishing
-from tps_cli.engines.matrix import Matrix, MatrixDose
+from tps_cli.engines.convolution.cpu.nodes import finish
+from tps_cli.engines.convolution.cpu.sampling import sample_points
+from tps_cli.engines.convolution.finishing import Finishing
+from tps_cli.engines.convolution.matrix import Matrix, MatrixDose
 from tps_cli.fluence.maps import gaussian_weights
 from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tps_cli.engines.matrix import Matrix
+from tps_cli.engines.convolution.matrix import Matrix
 
 Box = tuple[slice, slice]  # rows and columns
 

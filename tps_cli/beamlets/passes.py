@@ -10,9 +10,9 @@ import numpy as np
 
 from tps_cli.beamlets.contexts import Box, Pack, shape_of
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
-from tps_cli.engines import collapsed_cone, cpu, pencil_beam
-from tps_cli.engines.backend import backend_of
-from tps_cli.engines.collapsed_cone import (
+from tps_cli.engines.convolution import collapsed_cone, cpu, pencil_beam
+from tps_cli.engines.convolution.backend import backend_of
+from tps_cli.engines.convolution.collapsed_cone import (
     FAR_RAYS,
     MIDDLE_CM,
     NEAR_RAYS,
@@ -21,8 +21,8 @@ from tps_cli.engines.collapsed_cone import (
     planes_round_matter,
     strand_count,
 )
-from tps_cli.engines.cone_lines import ALONG, Sweep, plan_sweeps
-from tps_cli.engines.matrix import Matrix
+from tps_cli.engines.convolution.cone_lines import ALONG, Sweep, plan_sweeps
+from tps_cli.engines.convolution.matrix import Matrix
 from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from tps_cli.engines.matrix import Matrix
+from tps_cli.engines.convolution.matrix import Matrix
 from tps_cli.physics.cones import ConeKernel
 
 SMALLEST_CM, LARGEST_CM = 2.0, 5.0

@@ -10,8 +10,8 @@ from numpy import float32, uint32, uint64
 from tps_cli.beamlets.far_grid import FarGrid
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.jit import inline, kernel
-from tps_cli.engines.formulas import ONE, ZERO, eight_corners, locate
-from tps_cli.engines.matrix import Lattice
+from tps_cli.engines.convolution.formulas import ONE, ZERO, eight_corners, locate
+from tps_cli.engines.convolution.matrix import Lattice
 
 FADE_CM = 0.5  # a context fades out over this much of its rim, so that neighbours add up smoothly
 _CORNERS = np.array(list(product((0, 1), repeat=3)))

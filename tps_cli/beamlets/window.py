@@ -9,9 +9,9 @@ import numpy as np
 from tps_cli.beamlets.contexts import cut_out
 from tps_cli.beamlets.job import BeamletBeam, Job
 from tps_cli.core.plane import Jaws, Plane
-from tps_cli.engines.backend import backend_of
-from tps_cli.engines.layout import lay_out
-from tps_cli.engines.matrix import Lattice, Matrix
+from tps_cli.engines.convolution.backend import backend_of
+from tps_cli.engines.convolution.layout import lay_out
+from tps_cli.engines.convolution.matrix import Lattice, Matrix
 from tps_cli.fluence.head import open_field
 
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from tps_cli.core.errors import InputError
 
 if TYPE_CHECKING:
-    from tps_cli.workflows.case import CaseChoice
+    from tps_cli.dose.case import CaseChoice
 
 PATIENT, PLAN = "A patient", "A plan"
 _ONLY = "the only one that fits"
@@ -108,7 +108,7 @@ class CaseSetup:
     density_curve: DensityCurveOption = None
 
     def case(self, folder: Path, plan: str | None) -> "CaseChoice":
-        from tps_cli.workflows.case import CaseChoice
+        from tps_cli.dose.case import CaseChoice
 
         densities = _densities(self.density or [])
         return CaseChoice(folder, plan, self.structures, self.ct, self.body, densities, self.density_curve)

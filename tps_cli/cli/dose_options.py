@@ -13,9 +13,9 @@ from tps_cli.core.errors import InputError
 
 if TYPE_CHECKING:
     from tps_cli.core.plane import Jaws
-    from tps_cli.workflows.choices import BeamChoice, Calculation
-    from tps_cli.workflows.fields import Phantom
-    from tps_cli.workflows.plans.deliveries import OpenField
+    from tps_cli.dose.choices import BeamChoice, Calculation
+    from tps_cli.dose.deliveries import OpenField
+    from tps_cli.dose.fields import Phantom
 
 PHANTOM, FIELD, RESULT = "A water phantom", "A field", "The result"
 
@@ -98,8 +98,8 @@ class FieldSetup:
     mu: float | None
 
     def open_field(self, jaws: "Jaws") -> "OpenField":
-        from tps_cli.workflows.fields import Field
-        from tps_cli.workflows.plans.deliveries import OpenField
+        from tps_cli.dose.deliveries import OpenField
+        from tps_cli.dose.fields import Field
 
         refuse_together(gantry=self.gantry, arc=self.arc)
         arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")
@@ -126,7 +126,7 @@ class CalculationSetup:
         return beam_choice(self.beam_data, self.machine, self.energy, self.resources)
 
     def calculation(self, *, converged: bool = False) -> "Calculation":
-        from tps_cli.workflows.choices import Calculation
+        from tps_cli.dose.choices import Calculation
 
         chosen = self.algorithm, self.integrator, self.spacing, self.device, self.resources
         return Calculation(*chosen, cache=not self.no_cache, converged=converged)
@@ -158,13 +158,13 @@ def refuse_together(**values: object) -> None:
 def beam_choice(
     beam_data: Path | None, machine: str | None, energy: str | None, resources: Path | None
 ) -> "BeamChoice":
-    from tps_cli.workflows.choices import BeamChoice
+    from tps_cli.dose.choices import BeamChoice
 
     return BeamChoice(beam_data, machine, energy, resources, ask if is_interactive() else None)
 
 
 def parse_phantom(size: str | None, voxel_cm: float | None, slabs: list[str] | None) -> "Phantom":
-    from tps_cli.workflows.fields import Phantom
+    from tps_cli.dose.fields import Phantom
 
     return Phantom(
         **given(
@@ -185,7 +185,7 @@ def parse_isocentre_cm(text_mm: str | None) -> tuple[float, float, float] | None
 def parse_jaws(field: str | None, jaws: str | None) -> "Jaws | None":
     from tps_cli.core.errors import require_range
     from tps_cli.core.plane import MAX_JAW_CM, Jaws
-    from tps_cli.workflows.fields import MIN_FIELD_CM
+    from tps_cli.dose.fields import MIN_FIELD_CM
 
     refuse_together(field=field, jaws=jaws)
     if field is not None:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from tps_cli.checking.records import beam_listing
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
+from tps_cli.dose.compute_dose import DoseResult
+from tps_cli.dose.plan_dose import BeamResult
 from tps_cli.evaluation.sampling import hottest_cm
-from tps_cli.workflows.compute_dose import DoseResult
-from tps_cli.workflows.plans.dose import BeamResult
-from tps_cli.workflows.plans.records import beam_listing
 
 _POINTS_SHOWN = 50
 

@@ -13,10 +13,10 @@ from tps_cli.core.errors import InputError
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
 if TYPE_CHECKING:
-    from tps_cli.formats.dicom.rtimage import MissingTags
-    from tps_cli.workflows.epid.aim import Aim
-    from tps_cli.workflows.epid.fluence_image import FluenceImage
-    from tps_cli.workflows.epid.portal_images import PortalImages
+    from tps_cli.epid.aim import Aim
+    from tps_cli.epid.files.rtimage import MissingTags
+    from tps_cli.epid.fluence_image import FluenceImage
+    from tps_cli.epid.portal_images import PortalImages
 
 T = TypeVar("T")
 DELIVERED, TAGS = "What was delivered", "Where an image lacks a tag"
@@ -112,7 +112,7 @@ class TagSetup:
     epid_invert: InvertOption = False
 
     def missing(self) -> "MissingTags":
-        from tps_cli.formats.dicom.rtimage import MissingTags
+        from tps_cli.epid.files.rtimage import MissingTags
 
         offset_cm = None if self.epid_offset is None else numbers("--epid-offset", self.epid_offset, "0:-2.5")
         distances = self.epid_sid, self.epid_sad, self.epid_pixel_mm
@@ -133,14 +133,14 @@ class EpidSetup:
             refuse_given("needs portal images", "Give --epid DIR, or leave it out.", **unused)
 
     def fluence_image(self, path: Path, field: FieldSetup) -> "FluenceImage":
-        from tps_cli.workflows.epid.fluence_image import FluenceImage
+        from tps_cli.epid.fluence_image import FluenceImage
 
         return FluenceImage(path, _aim(field), field.mu, self.tags.missing())
 
     def portal_images(
         self, beams: list[int] | None, field: FieldSetup | None = None, **unused: object
     ) -> "PortalImages":
-        from tps_cli.workflows.epid.portal_images import PortalImages
+        from tps_cli.epid.portal_images import PortalImages
 
         unused |= {"mu": field.mu, "collimator": field.collimator} if field else {}
         refuse_given("does not go with --epid: the images say what was delivered", "Leave it out.", **unused)
@@ -164,7 +164,7 @@ class EpidSetup:
 
 def _aim(setup: FieldSetup) -> "Aim":
     from tps_cli.core.plane import Jaws
-    from tps_cli.workflows.epid.aim import Aim
+    from tps_cli.epid.aim import Aim
 
     parsed = setup.open_field(Jaws.centred(10, 10))  # any jaws do
     return Aim(

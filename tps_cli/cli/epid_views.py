@@ -8,9 +8,9 @@ from rich.text import Text
 
 from tps_cli.cli.comparison_views import gamma_keys
 from tps_cli.cli.terminal import OUT_OF_TOLERANCE, Outcome, table
+from tps_cli.epid import text
+from tps_cli.epid.text import ImagedBeam
 from tps_cli.evaluation.gamma_criteria import Verdict
-from tps_cli.reports import epid_text as text
-from tps_cli.reports.epid_text import ImagedBeam
 
 _IMAGES_SHOWN = 20
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from rich.text import Text
 
+from tps_cli.checking.batch import PlanChecks
+from tps_cli.checking.check_plan import PlanCheck
 from tps_cli.cli.comparison_views import comparison_keys, comparison_views
 from tps_cli.cli.dose_views import beam_keys, beam_views, settings_view
 from tps_cli.cli.terminal import BAD_INPUT, Outcome, table
 from tps_cli.core.notices import warn
-from tps_cli.reports.plan_text import plan_rows
-from tps_cli.workflows.check_plan import PlanCheck
-from tps_cli.workflows.plans.batch import PlanChecks
+from tps_cli.dose.plan_text import plan_rows
 
 
 def show_check(outcome: Outcome, result: PlanCheck) -> None:

@@ -37,7 +37,7 @@ PlotOption = Annotated[
 
 def file_or_example(file: Path | None, example: str | None) -> Path:
     """The user's file, or the packaged file named `example`."""
-    from tps_cli.workflows.protons.files import EXAMPLES
+    from tps_cli.proton.files.outputs import EXAMPLES
 
     if file is not None and example is None:
         return file

@@ -1,1 +1,1 @@
-"""From measurements to a beam model."""
+"""From a water tank's exports to a beam model, and the report on it."""

@@ -19,8 +19,8 @@ from tps_cli.commissioning.tank import axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.cpu.sampling import sample_points
-from tps_cli.engines.matrix import MatrixDose
+from tps_cli.engines.convolution.cpu.sampling import sample_points
+from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor, Profile
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_points

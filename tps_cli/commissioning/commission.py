@@ -24,8 +24,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress, warn
 from tps_cli.core.settings import Algorithm, PolarBins, Settings, SpectrumForm
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.cpu.sampling import sample_points
-from tps_cli.engines.matrix import MatrixDose
+from tps_cli.engines.convolution.cpu.sampling import sample_points
+from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.physics.cones import POLAR_EDGES_DEG, collapse
 from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.measurements import FieldSize, InAirRatio, Measurements, Profile, field_name

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 from tps_cli.commissioning.curves import RELIABLE_DEPTH_CM, SmoothDepthDose
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.core.settings import Algorithm
-from tps_cli.engines.finishing import contamination_maps, contamination_source
+from tps_cli.engines.convolution.finishing import contamination_maps, contamination_source
 from tps_cli.fluence.head import open_field
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
 

@@ -7,9 +7,9 @@ import numpy as np
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.beam_dose import Exposure, beam_dose
-from tps_cli.engines.cpu.sampling import sample_points
-from tps_cli.engines.matrix import MatrixDose
+from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.cpu.sampling import sample_points
+from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.fluence.head import open_field
 from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.model import BeamModel

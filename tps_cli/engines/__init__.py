@@ -1,1 +1,1 @@
-"""Dose from a patient, a beam's geometry, a fluence map and a beam model."""
+"""Dose from a patient, a beam's directions with their fluences, and a beam model."""

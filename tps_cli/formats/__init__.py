@@ -1,1 +1,1 @@
-"""Every file that is read or written."""
+"""The files that several capabilities read or write."""

@@ -9,6 +9,9 @@ from pathlib import Path
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 
+PDD_FILE, PROFILES_FILE = "pdd.csv", "profiles.csv"
+OUTPUT_FACTORS_FILE, IN_AIR_FILE = "output_factors.csv", "in_air.csv"
+
 Chooser = Callable[[str, Sequence[str]], int]  # a question and its answers -> the index of one
 # By the rules of Windows on every system, so that a beam data folder can be copied between them.
 _NO_FOLDER_NAME = re.compile(r'^$|[/\\:*?"<>|]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE)
@@ -46,6 +49,12 @@ class BeamFolder:
     @property
     def model_file(self) -> Path:
         return self.file("model.h5")
+
+    @property
+    def input_files(self) -> list[Path]:
+        """Every file that a model may be made from, whether or not it exists."""
+        tables = (PDD_FILE, OUTPUT_FACTORS_FILE, PROFILES_FILE, IN_AIR_FILE)
+        return [*map(self.file, tables), self.calibration_file, self.machine_file]
 
     def file(self, name: str) -> Path:
         return _in_any_case(self.path, name)

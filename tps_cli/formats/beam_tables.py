@@ -6,12 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from tps_cli.commissioning.scan_checks import LIMITS
+from tps_cli.formats.beam_folder import IN_AIR_FILE, OUTPUT_FACTORS_FILE, PDD_FILE, PROFILES_FILE
 from tps_cli.formats.tables import Table, read_table
-from tps_cli.physics.measurements import FieldSize, ProfileAxis
-
-PDD_FILE, PROFILES_FILE = "pdd.csv", "profiles.csv"
-OUTPUT_FACTORS_FILE, IN_AIR_FILE = "output_factors.csv", "in_air.csv"
+from tps_cli.physics.measurements import LIMITS, FieldSize, ProfileAxis
 
 _SETUP = ("field_x_cm", "field_y_cm", "ssd_cm", "depth_cm")
 COLUMNS = {

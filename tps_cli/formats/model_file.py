@@ -7,7 +7,6 @@ from pathlib import Path
 
 from tps_cli.core.errors import InputError
 from tps_cli.formats import hdf5
-from tps_cli.formats.beam_data import input_files
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.formats.files import read_text, replacing
 from tps_cli.formats.machine_file import read_machine
@@ -21,7 +20,7 @@ _SAD = "the SAD in machine.toml"
 def hash_inputs(folder: BeamFolder) -> dict[str, str]:
     """By name. The encoding and line ends do not count, nor does machine.toml beyond its SAD."""
     texts = {_SAD: repr(float(read_machine(folder.machine_file).sad_cm))}
-    for path in input_files(folder):
+    for path in folder.input_files:
         if path != folder.machine_file and path.exists():
             texts[path.name.lower()] = read_text(path).strip()
     return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}

@@ -1,7 +1,7 @@
 """What was measured on one beam. Field sizes are (x, y) at the isocentre."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,32 @@ from tps_cli.core.energy import Energy
 
 FieldSize = tuple[float, float]
 ProfileAxis = Literal["x", "y", "diagonal"]
+
+
+class Limit(NamedTuple):
+    low: float
+    high: float
+    unit: str = "in cm, not mm"
+
+    @property
+    def remedy(self) -> str:
+        return f"It must be from {self.low:g} to {self.high:g}, {self.unit}."
+
+    def holds(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+
+LIMITS = {
+    "field_x_cm": Limit(0.3, 60),
+    "field_y_cm": Limit(0.3, 60),
+    "ssd_cm": Limit(40, 250),
+    "distance_cm": Limit(40, 250),
+    "depth_cm": Limit(-5, 70),
+    "position_cm": Limit(-70, 70),
+    "dose": Limit(-1e30, 1e30, "in any one unit"),
+    "ratio": Limit(0, 1e30, "in any one unit"),
+    "factor": Limit(0.05, 2, "as a ratio to the reference field, not in per cent"),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Views of results: plots and PDFs."""
+"""The pages, plots and rows of text that several capabilities show."""

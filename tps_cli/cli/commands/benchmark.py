@@ -8,7 +8,7 @@ from tps_cli.cli.terminal import command, table, verdict
 from tps_cli.core.settings import Device
 
 if TYPE_CHECKING:
-    from tps_cli.workflows.benchmark import BenchmarkResult, Measurement
+    from tps_cli.starter.benchmark import BenchmarkResult, Measurement
 
 PANEL = options.Panel.START
 
@@ -30,7 +30,7 @@ def benchmark(
     Example: tps benchmark --device cuda --arc
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows import benchmark as workflow
+        from tps_cli.starter import benchmark as workflow
 
         result = workflow.benchmark(device=device, arc=arc, side_cm=size, spacing_cm=spacing)
         keys = {

@@ -81,11 +81,11 @@ def check_plan(
     Example: tps check-plan export/ --epid images/ --epid-kernel kernel.json --out report.pdf
     """
     with command(as_json, threads) as outcome:
+        from tps_cli.checking import check_plan as workflow
+        from tps_cli.checking.batch import check_plans
         from tps_cli.cli.epid_views import add_images
         from tps_cli.cli.plan_views import show_check, show_checks
-        from tps_cli.workflows import check_plan as workflow
-        from tps_cli.workflows.plans.batch import check_plans
-        from tps_cli.workflows.plans.deliveries import Planned
+        from tps_cli.dose.deliveries import Planned
 
         criteria = gamma.criteria()
         images.refuse_unused()

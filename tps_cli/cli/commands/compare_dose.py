@@ -34,8 +34,8 @@ def compare_dose(
     Example: tps compare-dose planned.dcm recomputed.dcm --structures rtstruct.dcm --out report.pdf
     """
     with command(as_json, threads) as outcome:
+        from tps_cli.checking import compare_dose as workflow
         from tps_cli.cli.comparison_views import comparison_keys, comparison_views
-        from tps_cli.workflows import compare_dose as workflow
 
         result = workflow.compare_dose(
             reference,

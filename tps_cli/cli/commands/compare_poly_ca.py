@@ -49,9 +49,9 @@ def compare_poly_ca(
     Example: tps compare-poly-ca --algorithm both --out depth-doses.pdf
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.reports.model_records import depth_dose_record, depth_dose_rows
-        from tps_cli.workflows import compare_poly_ca as workflow
-        from tps_cli.workflows.choices import Calculation
+        from tps_cli.commissioning import compare_poly_ca as workflow
+        from tps_cli.commissioning.report.records import depth_dose_record, depth_dose_rows
+        from tps_cli.dose.choices import Calculation
 
         both = algorithm == Algorithms.BOTH
         result = workflow.compare_poly_ca(

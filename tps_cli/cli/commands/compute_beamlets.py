@@ -100,9 +100,9 @@ def compute_beamlets(
     Example: tps compute-beamlets CASE_DIR --target PTV --four-pi 100 --workers 2 --out beamlets.h5
     """
     with command(as_json, threads) as outcome:
+        from tps_cli.beamlets import compute_beamlets as workflow
+        from tps_cli.beamlets.inspect_beamlets import beamlet_facts, beamlet_listings
         from tps_cli.cli.dose_views import settings_view
-        from tps_cli.workflows import beamlets as workflow
-        from tps_cli.workflows.inspection.beamlets import beamlet_facts, beamlet_listings
 
         patient = anatomy.case_or_none(case_dir, plan)
         if patient:

@@ -111,8 +111,8 @@ def compute_dose(
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import dose_keys, dose_views
         from tps_cli.cli.epid_views import add_images
-        from tps_cli.workflows import compute_dose as workflow
-        from tps_cli.workflows.plans.deliveries import Delivery, Planned
+        from tps_cli.dose import compute_dose as workflow
+        from tps_cli.dose.deliveries import Delivery, Planned
 
         patient = anatomy.case_or_none(case_dir, plan)
         if patient:

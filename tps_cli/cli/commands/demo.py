@@ -20,8 +20,8 @@ def demo(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.cli.dose_views import dose_keys
-        from tps_cli.reports.model_records import depth_dose_rows, model_rows
-        from tps_cli.workflows import demo as workflow
+        from tps_cli.commissioning.report.records import depth_dose_rows, model_rows
+        from tps_cli.starter import demo as workflow
 
         result = workflow.demo(out)
         comparison, dose_gy = result.comparison, result.dose.point_doses_gy[0]

@@ -62,7 +62,7 @@ def fit_bragg(
     Example: tps fit-bragg daily.csv --expected baseline.csv --tolerance-mm 0.5 --plot daily.pdf
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows.protons import bragg as proton_bragg
+        from tps_cli.proton import fit_bragg as proton_bragg
 
         if example or not files:
             files = [
@@ -84,7 +84,7 @@ def fit_bragg(
 
 
 def _views(curves: list[dict[str, Any]]) -> list[RenderableType]:
-    from tps_cli.reports.proton_records import shown
+    from tps_cli.proton.records import shown
 
     listed = curves
     if len(curves) > _MOST_ROWS:

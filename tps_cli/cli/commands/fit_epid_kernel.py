@@ -74,10 +74,10 @@ def fit_epid_kernel(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.core.plane import Jaws
-        from tps_cli.formats.epid_kernel import kernel_record
-        from tps_cli.reports.epid_text import kernel_listings
-        from tps_cli.workflows.choices import Calculation
-        from tps_cli.workflows.epid import kernel as workflow
+        from tps_cli.dose.choices import Calculation
+        from tps_cli.epid import fit_epid_kernel as workflow
+        from tps_cli.epid.files.kernel_file import kernel_record
+        from tps_cli.epid.text import kernel_listings
 
         def jaws(text: str) -> Jaws:
             if ":" in text:

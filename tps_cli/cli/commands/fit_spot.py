@@ -86,7 +86,7 @@ def fit_spot(
     Example: tps fit-spot image.npy --spacing-mm 0.5 --components 2 --plot spot.png
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows.protons import spot as proton_spot
+        from tps_cli.proton import fit_spot as proton_spot
 
         result = proton_spot.fit_spot(
             protons.file_or_example(file, _EXAMPLES[example] if example else None),
@@ -105,7 +105,7 @@ def fit_spot(
 
 
 def _views(record: dict[str, Any]) -> list[RenderableType]:
-    from tps_cli.reports.proton_records import component_table, lateral_summary, shown
+    from tps_cli.proton.records import component_table, lateral_summary, shown
 
     if record["kind"] != "profiles":
         lines, headings, rows = lateral_summary(record, "the maximum")

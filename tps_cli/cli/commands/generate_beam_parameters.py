@@ -56,8 +56,8 @@ def generate_beam_parameters(
     Example: tps generate-beam-parameters --machine Linac1 --energy 6 --report commissioning.pdf
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.reports import model_records as records
-        from tps_cli.workflows import generate_beam_parameters as workflow
+        from tps_cli.commissioning import generate_beam_parameters as workflow
+        from tps_cli.commissioning.report import records
 
         beam = beam_choice(beam_data, machine, energy, resources)
         fitting = given(report=report, detector_mm=detector_mm, spectrum_form=spectrum_form)

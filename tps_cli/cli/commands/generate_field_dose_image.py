@@ -40,9 +40,9 @@ def generate_field_dose_image(
     Example: tps generate-field-dose-image --plan plan.dcm --beam 2 --out beam2.dcm
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows.choices import Calculation
-        from tps_cli.workflows.epid import field_image as workflow
-        from tps_cli.workflows.fields import Field
+        from tps_cli.dose.choices import Calculation
+        from tps_cli.dose.fields import Field
+        from tps_cli.epid import field_image as workflow
 
         dose.refuse_together(field=field, jaws=jaws, plan=plan)
         source: Field | Path

@@ -17,7 +17,7 @@ from tps_cli.cli.options import (
 from tps_cli.cli.terminal import ask, command, is_interactive, table
 
 if TYPE_CHECKING:
-    from tps_cli.workflows.importing.import_beam_data import ImportResult
+    from tps_cli.commissioning.importing.import_beam_data import ImportResult
 
 PANEL = Panel.BEAMS
 MAX_LISTED = 8  # curves of one file left out for one reason; --json names them all
@@ -64,7 +64,7 @@ def import_beam_data(
     Example: tps import-beam-data export/ --machine linac1 --energy 6 --calibration 10:100:10:0.667
     """
     with command(as_json) as outcome:
-        from tps_cli.workflows.importing.import_beam_data import import_beam_data as run
+        from tps_cli.commissioning.importing.import_beam_data import import_beam_data as run
 
         result = run(
             paths or (),
@@ -93,7 +93,7 @@ def import_beam_data(
 
 
 def _views(result: "ImportResult") -> list[RenderableType]:
-    from tps_cli.workflows.inspection.beam import gap_listing
+    from tps_cli.commissioning.inspect_beam import gap_listing
 
     taken = []
     reasons: dict[tuple[str, str], list[str]] = {}

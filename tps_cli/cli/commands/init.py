@@ -18,7 +18,7 @@ def init(
     Example: tps init clinic
     """
     with command(as_json) as outcome:
-        from tps_cli.workflows import workspace
+        from tps_cli.starter import workspace
 
         made = workspace.init(folder)
         lines = [f"Wrote {path}" for path in made.written] + [f"Kept {path}" for path in made.kept]

@@ -18,7 +18,7 @@ def inspect(
     Example: tps inspect export/10x10.mcc
     """
     with command(as_json) as outcome:
-        from tps_cli.workflows.inspection.inspect import inspect as run
+        from tps_cli.starter.inspect import inspect as run
 
         found = run(path)
         views = (table(*listing) for listing in found.listings if listing.rows)

@@ -85,9 +85,9 @@ def reconstruct_spot(
     Example: tps reconstruct-spot strips.csv --centre 0,0 --dose spot.npz --plot spot.png
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.reports.proton_records import lateral_summary
-        from tps_cli.workflows.protons import strips as proton_strips
-        from tps_cli.workflows.protons.files import EXAMPLES
+        from tps_cli.proton import reconstruct_spot as proton_strips
+        from tps_cli.proton.files.outputs import EXAMPLES
+        from tps_cli.proton.records import lateral_summary
 
         if centre is not None and centre_mm is not None:
             raise InputError("the centre is given twice", "Keep --centre or --centre-mm.")

@@ -31,7 +31,7 @@ def sum_beamlets(
     Example: tps sum-beamlets beamlets.h5 --weights weights.csv --out dose.dcm
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.workflows import beamlets as workflow
+        from tps_cli.beamlets import compute_beamlets as workflow
 
         result = workflow.sum_beamlets(file, weights=weights, out=out, far=not no_far)
         count, highest_gy = result.weights_mu.size, result.dose.values.max()

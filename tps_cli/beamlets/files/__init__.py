@@ -1,0 +1,1 @@
+"""The file of beamlet doses, and the lists that go with it."""

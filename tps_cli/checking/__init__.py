@@ -1,0 +1,1 @@
+"""compare-dose, check-plan and the verdict."""

@@ -1,0 +1,144 @@
+"""Check several cases for one summary. A case that cannot be checked does not stop the others."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tps_cli.checking.check_plan import PlanCheck
+from tps_cli.core.errors import InputError
+from tps_cli.core.notices import collect_warnings, track, warn
+from tps_cli.core.timing import Timing
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
+from tps_cli.formats.files import check_outputs, check_report_name
+from tps_cli.reports import comparison_text as text
+
+
+@dataclass(frozen=True)
+class CaseOutcome:
+    """What is kept of a case's check, or else its `error`."""
+
+    folder: Path
+    error: str | None = None
+    patient_id: str = ""
+    plan: str = ""
+    passed: bool = False
+    verdict: str = "error"
+    pass_rate: float = math.nan
+    mean_gamma: float = math.nan
+    scale_factor: float = math.nan
+    report: Path | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PlanChecks:
+    cases: tuple[CaseOutcome, ...]
+    timing: Timing
+    warnings: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(case.passed for case in self.cases)
+
+    @property
+    def lowest_pass_rate(self) -> float:
+        return min((case.pass_rate for case in self.cases if not case.error), default=math.nan)
+
+    @property
+    def errors(self) -> list[str]:
+        return [f"{case.folder} was not checked: {case.error}" for case in self.cases if case.error]
+
+    @property
+    def verdict_line(self) -> str:
+        count = f"{sum(case.passed for case in self.cases)} of {len(self.cases)} cases pass"
+        return f"{'PASS' if self.passed else 'FAIL'}: {count}" + f", {len(self.errors)} not checked" * bool(
+            self.errors
+        )
+
+    @property
+    def listing(self) -> text.Listing:
+        rows = [
+            [
+                str(case.folder),
+                case.patient_id,
+                case.plan,
+                "not checked" if case.error else "pass" if case.passed else "FAIL",
+                text.rate(case.pass_rate),
+                text.number(case.mean_gamma, ".3f"),
+                text.number(case.scale_factor, ".4f"),
+                str(len(case.warnings)),
+            ]
+            for case in self.cases
+        ]
+        return text.Listing(
+            ["Case", "Patient", "Plan", "Result", "Pass %", "Mean γ", "Scale", "Warnings"], rows
+        )
+
+
+def check_plans(
+    folders: Sequence[Path],
+    check: Callable[[Path, Path | None], PlanCheck],
+    *,
+    criteria: GammaCriteria | None = None,
+    out: Path | None = None,
+) -> PlanChecks:
+    """`check` takes a case's folder and the name of its report, and `criteria` are those that it uses.
+
+    `out` is the summary's PDF. Each case's own report goes beside it, as SUMMARY-1-CASE.pdf.
+    """
+    check_report_name(out)
+    reports = [out and _report_name(out, number, folder) for number, folder in enumerate(folders, 1)]
+    check_outputs([out, *reports])
+    timing, cases = Timing(), []
+    with collect_warnings() as warnings:
+        for folder, report in zip(track(folders, "Checking the cases"), reports, strict=True):
+            cases.append(_outcome(folder, report, check, timing))
+            for warning in cases[-1].warnings:
+                warn(f"{folder}: {warning}")
+    result = PlanChecks(tuple(cases), timing, tuple(warnings))
+    if out:
+        from tps_cli.checking.plan_report import write_summary_report  # Matplotlib is slow to load
+
+        write_summary_report(
+            out,
+            result.listing,
+            verdict=result.verdict_line,
+            passed=result.passed,
+            criteria=criteria or GammaCriteria(),
+            reports=[(str(case.folder), case.report.name) for case in cases if case.report],
+            errors=result.errors,
+        )
+    return result
+
+
+def _report_name(summary: Path, number: int, folder: Path) -> Path:
+    name = re.sub(r"[^\w.-]+", "_", folder.absolute().name)[:40]
+    return summary.with_name(f"{summary.stem}-{number}-{name}.pdf")
+
+
+def _outcome(
+    folder: Path, report: Path | None, check: Callable[[Path, Path | None], PlanCheck], timing: Timing
+) -> CaseOutcome:
+    try:
+        with collect_warnings(isolated=True):
+            result = check(folder, report)
+    except (InputError, OSError, MemoryError) as error:
+        return CaseOutcome(folder, str(error) or "there is not enough memory.")
+    timing.calculation_seconds += result.timing.calculation_seconds
+    timing.calculation_cpu_seconds += result.timing.calculation_cpu_seconds
+    gamma = result.comparison.gamma
+    return CaseOutcome(
+        folder,
+        None,
+        result.plan.patient_id,
+        result.plan.label,
+        result.passed,
+        Verdict.OUT_OF_TOLERANCE if gamma.passed and not result.passed else gamma.verdict,
+        gamma.pass_rate,
+        gamma.mean,
+        result.comparison.scale or 1.0,
+        report,
+        result.warnings,
+    )

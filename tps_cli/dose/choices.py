@@ -1,0 +1,81 @@
+"""Choosing a beam and a calculation: from options and preference files to a model and settings."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from tps_cli.core.arguments import AnyPath, as_member, as_path
+from tps_cli.core.energy import Energy
+from tps_cli.core.errors import require_range
+from tps_cli.core.notices import warn
+from tps_cli.core.settings import LIMITS, Algorithm, Device, Integrator, Settings
+from tps_cli.engines.convolution.devices import resolve_device
+from tps_cli.formats.beam_folder import BeamFolder, Chooser, choose_beam
+from tps_cli.formats.model_file import read_current_model
+from tps_cli.formats.preferences import find_beam_data, read_preferences
+from tps_cli.physics.model import BeamModel
+
+
+@dataclass(frozen=True)
+class BeamChoice:
+    """What is left out is found: the folder through the resources, and the only beam that fits."""
+
+    beam_data: AnyPath | None = None
+    machine: str | None = None
+    energy: str | int | None = None
+    resources: AnyPath | None = None
+    chooser: Chooser | None = field(default=None, compare=False, repr=False)  # asked when several fit
+
+    @property
+    def root(self) -> Path:
+        return find_beam_data(as_path(self.beam_data), as_path(self.resources))
+
+    @property
+    def parsed_energy(self) -> Energy | None:
+        return None if self.energy is None else Energy.parse(str(self.energy))
+
+    def folder(self) -> BeamFolder:
+        return choose_beam(self.root, self.machine, self.parsed_energy, self.chooser)
+
+
+@dataclass(frozen=True)
+class Calculation:
+    """What is left out comes from the preference files in `resources`, or else from the defaults."""
+
+    algorithm: Algorithm | str | None = None
+    integrator: Integrator | str | None = None
+    spacing_cm: float | None = None
+    device: Device | str | None = None
+    resources: AnyPath | None = None
+    cache: bool = True
+    converged: bool = False
+
+    def settings(self, kernel_algorithm: Algorithm | None = None) -> Settings:
+        """An option beats an EPID kernel's algorithm, which beats the preference file."""
+        if self.spacing_cm is not None:
+            require_range("the spacing", self.spacing_cm, *LIMITS["spacing_across_cm"], "cm")
+        settings = read_preferences(as_path(self.resources))
+        settings = settings.overridden("EPID kernel", algorithm=kernel_algorithm)
+        settings = settings.overridden(
+            "option",
+            algorithm=as_member("the algorithm", self.algorithm, Algorithm) if self.algorithm else None,
+            integrator=as_member("the integrator", self.integrator, Integrator) if self.integrator else None,
+            spacing_across_cm=self.spacing_cm,
+            spacing_along_cm=self.spacing_cm,
+            device=as_member("the device", self.device, Device) if self.device else None,
+            converged=self.converged or None,
+        )
+        refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5
+        return replace(settings, device=resolve_device(settings.device), refine_small_fields=refine)
+
+
+def load_model(folder: BeamFolder) -> BeamModel:
+    """The beam's current model. What it lacks is warned of in every result."""
+    model = read_current_model(folder)
+    for caveat in model.caveats:
+        warn(f"{folder.name}: {caveat}")
+    return model
+
+
+def beam_files(folder: BeamFolder) -> list[Path]:
+    """The files that no output may replace."""
+    return [*folder.input_files, folder.model_file]

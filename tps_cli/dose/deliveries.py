@@ -1,0 +1,149 @@
+"""What is delivered, beam by beam. Any source of fluence can be a `Delivery`."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.geometry import BeamGeometry
+from tps_cli.core.grid import Triple
+from tps_cli.core.notices import warn
+from tps_cli.core.plan import Beam
+from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.timing import untimed
+from tps_cli.dose.choices import BeamChoice
+from tps_cli.dose.fields import SSD_RANGE_CM, Field
+from tps_cli.dose.patient_setup import Boluses, PatientSetup
+from tps_cli.dose.units import Unit, load_unit, plan_units
+from tps_cli.engines.convolution.beam_dose import Exposure
+from tps_cli.evaluation.curves import entry_distance_cm
+from tps_cli.fluence.plan_beams import Direction, beam_directions
+from tps_cli.formats.points import MAX_COORDINATE_CM
+
+PORTAL_IMAGES = "portal images"  # a kind of `DeliveryRecord`
+
+
+class DeliveryRecord(Protocol):
+    """What a witness of one beam's delivery, such as a portal image, showed."""
+
+    @property
+    def kind(self) -> str: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DeliveredBeam:
+    """One beam, ready for the engine."""
+
+    unit: Unit
+    exposures: Sequence[Callable[[], Exposure]]
+    mu: float  # over all fractions
+    axis: BeamGeometry  # where it starts
+    made_from: object  # for the cache: all that the exposures depend on, beyond the unit and the settings
+    beam: Beam | None = None  # the plan's
+    files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
+    record: DeliveryRecord | None = None
+
+    @property
+    def boluses(self) -> Boluses:
+        return self.beam.bolus_rois if self.beam else ()
+
+
+class Delivery(Protocol):
+    """A source of fluence: a plan, a field, or a record of what the machine did."""
+
+    @property
+    def algorithm(self) -> Algorithm | None:
+        """The one that its fluence was calibrated with, where that matters."""
+        return None
+
+    def deliver(self, setup: PatientSetup, choice: BeamChoice, settings: Settings) -> list[DeliveredBeam]: ...
+
+
+@dataclass(frozen=True)
+class Planned(Delivery):
+    """The plan's beams as planned, over all fractions."""
+
+    beams: Collection[int] = ()  # their numbers; by default every treatment beam
+    arc_step_deg: float | None = None  # by default the control points' own interval
+
+    def deliver(self, setup: PatientSetup, choice: BeamChoice, settings: Settings) -> list[DeliveredBeam]:
+        beams = setup.beams(self.beams)
+        units = plan_units(beams, choice)
+        return [self.deliver_beam(beam, units[beam.number], settings) for beam in beams]
+
+    def deliver_beam(self, beam: Beam, unit: Unit, settings: Settings) -> DeliveredBeam:
+        directions = beam_directions(beam, unit.machine, unit.model, settings, step_deg=self.arc_step_deg)
+        axis = directions[0].geometry if directions else BeamGeometry(beam.isocentre_cm or (0, 0, 0))
+        made_from = replace(beam, number=0, name="", path=None), self.arc_step_deg
+        return DeliveredBeam(
+            unit, [partial(_expose, d) for d in directions], beam.total_mu, axis, made_from, beam
+        )
+
+
+@dataclass(frozen=True)
+class OpenField(Delivery):
+    """A field. On a patient it aims at `isocentre_cm`, else at the plan's first, else at the body's middle.
+
+    There, `ssd_cm` takes the place of the field's own: it moves the isocentre along the central axis.
+    """
+
+    field: Field
+    isocentre_cm: Triple | None = None
+    ssd_cm: float | None = None
+
+    def deliver(self, setup: PatientSetup, choice: BeamChoice, settings: Settings) -> list[DeliveredBeam]:
+        with untimed():  # a prompt may wait
+            unit = load_unit(choice.folder())
+        if self.field.arc_deg and self.field.gantry_deg:
+            warn("The field's gantry_deg is not used for its dose: the arc takes its place.")
+        exposures = self.field.exposures(unit.model, settings)
+        axis = self.placed(replace(self.field, arc_deg=None).geometries(unit.model.sad_cm, 0)[0], setup)
+        moved = [partial(_moved, make, axis) for make in exposures]
+        return [DeliveredBeam(unit, moved, self.field.mu, axis, (self.field, axis))]
+
+    def placed(self, on_phantom: BeamGeometry, setup: PatientSetup) -> BeamGeometry:
+        if setup.case is None:
+            if self.isocentre_cm is not None:
+                raise InputError("an isocentre needs a patient", "On a phantom, give --ssd.")
+            if self.ssd_cm not in (None, self.field.ssd_cm):
+                raise InputError("on a phantom the SSD is the field's own", "Give it as Field(ssd_cm=...).")
+            return on_phantom
+        geometry = replace(on_phantom, isocentre_cm=self._aim_cm(setup), position=setup.position)
+        if self.field.ssd_cm not in (Field.ssd_cm, self.ssd_cm):
+            warn("A Field's ssd_cm is not used on a patient. Set it with OpenField(field, ssd_cm=...).")
+        if self.ssd_cm is None:
+            return geometry
+        require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
+        if (entry_cm := entry_distance_cm(setup.anatomy().patient, geometry)) is None:
+            raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre-mm.")
+        x, y, z = (geometry.isocentre_cm + (entry_cm - self.ssd_cm) * geometry.axes[2]).tolist()
+        return replace(geometry, isocentre_cm=(x, y, z))
+
+    def _aim_cm(self, setup: PatientSetup) -> Triple:
+        if self.isocentre_cm is not None:
+            x, y, z = map(float, self.isocentre_cm)
+            for cm in (x, y, z):
+                require_range("the isocentre", 10 * cm, -10 * MAX_COORDINATE_CM, 10 * MAX_COORDINATE_CM, "mm")
+            return x, y, z
+        planned = (
+            next(filter(None, (beam.isocentre_cm for beam in setup.plan.beams)), None) if setup.plan else None
+        )
+        x, y, z = planned or np.mean(setup.anatomy().patient.body_bounds_cm, axis=0).tolist()
+        place = "the plan's first isocentre" if planned else "the middle of the body"
+        at_mm = ":".join(f"{10 * cm:z.1f}" for cm in (x, y, z))
+        warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre-mm.")
+        return x, y, z
+
+
+def _expose(direction: Direction) -> Exposure:
+    return Exposure(direction.geometry, direction.fluence())
+
+
+def _moved(make: Callable[[], Exposure], axis: BeamGeometry) -> Exposure:
+    exposure = make()
+    geometry = replace(exposure.geometry, isocentre_cm=axis.isocentre_cm, position=axis.position)
+    return replace(exposure, geometry=geometry)

@@ -1,0 +1,164 @@
+"""The dose of several beams: each from the cache or from the engine, and their sum."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.notices import collect_warnings, listen_to_progress, report_progress, warn
+from tps_cli.core.plan import Beam
+from tps_cli.core.settings import LIMITS, Settings
+from tps_cli.dose.cache import CachedDose, DoseCache, digest
+from tps_cli.dose.case import Anatomy
+from tps_cli.dose.choices import beam_files
+from tps_cli.dose.deliveries import DeliveredBeam
+from tps_cli.dose.misses import MISSES, BodyWatch
+from tps_cli.dose.patient_setup import Boluses, PatientSetup
+from tps_cli.engines.convolution.summation import NO_POINTS, sum_dose
+from tps_cli.evaluation.sampling import peak_width_cm
+
+_PROGRESS = "Computing the dose"
+_RAYS_ACROSS_A_PEAK, _FINEST_CM = 5, LIMITS["spacing_across_cm"][0]
+
+
+@dataclass(frozen=True, eq=False)
+class BeamResult:
+    beam: Beam | None  # the plan's
+    model: str  # MACHINE/X06
+    mu: float  # over all fractions, like the doses
+    directions: int
+    isocentre_gy: float
+    points_gy: np.ndarray
+    cached: bool
+
+    def scaled(self, factor: float, points: int) -> "BeamResult":
+        """With `factor` times the MU, and only the first `points`."""
+        doses = {"isocentre_gy": factor * self.isocentre_gy, "points_gy": factor * self.points_gy[:points]}
+        return replace(self, mu=factor * self.mu, **doses)
+
+
+@dataclass(frozen=True, eq=False)
+class SummedDose:
+    volume: Volume
+    points_gy: np.ndarray
+    beams: tuple[BeamResult, ...]
+
+
+def whole_anatomy(setup: PatientSetup, delivered: Sequence[DeliveredBeam]) -> Anatomy:
+    """With every beam's bolus in place: what the dose is shown on."""
+    return setup.anatomy(tuple(sorted({roi for part in delivered for roi in part.boluses})))
+
+
+def input_files(delivered: Sequence[DeliveredBeam]) -> set[Path]:
+    return {path for part in delivered for path in (*part.files, *beam_files(part.unit.folder))}
+
+
+def model_names(delivered: Sequence[DeliveredBeam]) -> str:
+    return " + ".join(dict.fromkeys(part.unit.folder.name for part in delivered))
+
+
+def dose_scope(setup: PatientSetup, delivered: Sequence[DeliveredBeam]) -> list[int] | None:
+    """The `beams` of `PatientSetup.write_dose` for the sum of these."""
+    numbers = sorted({part.beam.number for part in delivered if part.beam})
+    if not (numbers and setup.plan):
+        return None
+    return numbers if len(numbers) < len(setup.plan.beams) else []
+
+
+def sum_beams(
+    setup: PatientSetup,
+    delivered: Sequence[DeliveredBeam],
+    settings: Settings,
+    grid: Grid,
+    points_cm: np.ndarray = NO_POINTS,
+    *,
+    use_cache: bool = True,
+    each: Callable[[DeliveredBeam, Volume], None] | None = None,
+) -> SummedDose:
+    """In Gy, to the last bit the same with and without the cache. `each` is shown every beam's own dose."""
+    store = DoseCache.of_user() if use_cache else None
+
+    @cache
+    def shared_digest(boluses: Boluses) -> str:
+        subject = setup.anatomy(boluses).patient if setup.case else setup.subject
+        return digest(subject, settings, grid, points_cm)
+
+    def dose_of(part: DeliveredBeam) -> tuple[CachedDose, bool]:
+        boluses, unit = tuple(sorted(part.boluses)), part.unit
+        key = (
+            digest(shared_digest(boluses), unit.model, unit.machine, part.axis, part.made_from)
+            if store
+            else ""
+        )
+        if store and (found := store.get(key)):
+            return found, True
+        patient, wanted_cm = setup.anatomy(boluses).patient, np.vstack([points_cm, part.axis.isocentre_cm])
+        watch = BodyWatch(patient)
+        exposures = [partial(watch.passing, make) for make in part.exposures]
+        with collect_warnings(isolated=True) as warnings:
+            volume, at_points = sum_dose(patient, exposures, unit.model, settings, grid, wanted_cm, _PROGRESS)
+            if exposures and not watch.met:
+                warn(MISSES)
+        dose = CachedDose(volume.values, at_points, tuple(warnings))
+        if store:
+            store.put(key, dose)
+        return dose, False
+
+    total, results, met = None, [], False
+    done, count = 0, sum(len(part.exposures) for part in delivered)
+    for part in delivered:
+        with _progress_within(done, count):
+            dose, cached = dose_of(part)
+        done += len(part.exposures)
+        if each:
+            each(part, Volume(grid, dose.values_gy))
+        _warn_of_beam(part, dose, alone=len(delivered) == 1)
+        met |= MISSES not in dose.warnings
+        total = dose.values_gy if total is None else np.add(total, dose.values_gy, out=total)
+        isocentre_gy, points_gy = float(dose.points_gy[-1]), dose.points_gy[:-1]
+        name, directions = part.unit.folder.name, len(part.exposures)
+        results.append(BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached))
+    assert total is not None
+    if met:
+        _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
+    return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
+
+
+def _warn_of_beam(part: DeliveredBeam, dose: CachedDose, *, alone: bool) -> None:
+    """A cached dose serves a beam of any name, so the name is put in only here."""
+    name = str(part.beam or "the field")
+    for warning in dose.warnings:
+        warn(f"{name[0].upper()}{name[1:]} {MISSES}" if warning == MISSES else warning)
+    if part.beam and part.mu and not (alone or MISSES in dose.warnings or dose.values_gy.any()):
+        warn(f"There is no dose from {part.beam} on the grid: it is shut, or it misses the grid.")
+
+
+def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
+    width_cm = peak_width_cm(dose)
+    if width_cm is None:
+        warn("The dose is 0 on the whole grid: no beam has any MU or opening, or the grid misses the body.")
+    elif width_cm < _RAYS_ACROSS_A_PEAK * spacing_cm and spacing_cm > _FINEST_CM:
+        finer_cm = max(_FINEST_CM, math.floor(20 * width_cm / (1.5 * _RAYS_ACROSS_A_PEAK)) / 20)
+        warn(
+            f"The dose's peak is only {width_cm:.1f} cm wide, so a spacing of {spacing_cm:g} cm "
+            f"may flatten it by several per cent. Use --spacing {finer_cm:g}."
+        )
+
+
+@contextmanager
+def _progress_within(before: int, count: int) -> Iterator[None]:
+    """Show one beam's progress as part of that of all."""
+    outer = copy_context()
+
+    def forward(description: str, done: int, total: int) -> None:
+        steps = (before + done, count) if description == _PROGRESS else (done, total)
+        outer.copy().run(report_progress, description, *steps)
+
+    with listen_to_progress(forward):
+        yield

@@ -1,0 +1,1 @@
+"""Collapsed cone and pencil beam, on a diverging matrix of fan lines."""

@@ -1,0 +1,1 @@
+"""RT Images, and the file of a panel's kernel."""

@@ -1,0 +1,1 @@
+"""What a newcomer runs first: a new workspace, the demo, `inspect` and the standard workloads."""

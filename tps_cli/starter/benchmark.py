@@ -1,0 +1,167 @@
+"""Standard workloads that need no workspace: an ideal 6 MV beam on a cube of water."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from tps_cli.core.energy import Energy
+from tps_cli.core.errors import require_range
+from tps_cli.core.geometry import PatientPosition
+from tps_cli.core.grid import Volume
+from tps_cli.core.machine import LeafSettings, Machine
+from tps_cli.core.notices import collect_warnings, warn
+from tps_cli.core.patient import Patient
+from tps_cli.core.plan import Beam, ControlPoints, LeafBanks, Schedule
+from tps_cli.core.plane import Jaws
+from tps_cli.core.settings import LIMITS, Algorithm, Device, Settings
+from tps_cli.core.threads import thread_count
+from tps_cli.core.timing import Timing, timed
+from tps_cli.dose.fields import Field
+from tps_cli.engines.convolution.beam_dose import Exposure
+from tps_cli.engines.convolution.devices import gpu_name, is_simulated, resolve_device
+from tps_cli.engines.convolution.summation import sum_dose
+from tps_cli.fluence.plan_beams import Direction, beam_directions
+from tps_cli.physics.model import BeamModel
+from tps_cli.physics.phantom import make_phantom
+from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
+
+SIDE_CM, VOXEL_CM, SPACING_CM, FIELD_CM, CONTROL_POINTS = 30.0, 0.25, 0.25, 10.0, 178
+TOLERANCE_PERCENT = 0.1  # of the maximum dose, between the GPU and the CPU
+_FIELD_RUNS = 3
+_LEAF_BOUNDARIES_CM = np.linspace(-15, 15, 61)
+_MACHINE = Machine(leaves=LeafSettings(transmission=0.015, leaf_end_offset_cm=0.0, tongue_and_groove_cm=0.03))
+
+Exposures = Sequence[Callable[[], Exposure]]
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    name: str
+    patient: Patient
+    exposures: Callable[[BeamModel, Settings], Exposures]
+
+    def run(self, settings: Settings, model: BeamModel | None = None) -> tuple[Volume, Timing]:
+        """The dose on the phantom's grid, timed from the beam's description on."""
+        model = model or ideal_model()
+        with timed() as timing:
+            exposures = self.exposures(model, settings)
+            dose, _ = sum_dose(self.patient, exposures, model, settings, self.patient.grid)
+        return dose, timing
+
+
+@dataclass(frozen=True)
+class Measurement:
+    workload: str
+    algorithm: Algorithm
+    on_cpu: Timing
+    on_gpu: Timing | None = None
+    difference_percent: float | None = None  # the greatest between the two doses, of the CPU's maximum
+
+    @property
+    def passed(self) -> bool:
+        return self.difference_percent is None or self.difference_percent <= TOLERANCE_PERCENT
+
+
+@dataclass(frozen=True)
+class BenchmarkResult:
+    measurements: tuple[Measurement, ...]
+    device: Device
+    gpu: str | None
+    threads: int
+    side_cm: float
+    spacing_cm: float
+    timing: Timing  # of all the runs
+    warnings: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(measurement.passed for measurement in self.measurements)
+
+
+def benchmark(
+    *,
+    device: Device | str = Device.AUTO,
+    arc: bool = False,
+    side_cm: float = SIDE_CM,
+    spacing_cm: float = SPACING_CM,
+) -> BenchmarkResult:
+    """Time both algorithms on the CPU. With a GPU, time them there too and compare the doses."""
+    require_range("the cube's side", side_cm, 3, 60, "cm")
+    require_range("the spacing", spacing_cm, *LIMITS["spacing_across_cm"], "cm")
+    with collect_warnings() as warnings:
+        device = resolve_device(Device(device))
+        if device == Device.CUDA and is_simulated():
+            warn("The kernels ran on the simulator: its times say nothing about a GPU.")
+        workloads = [(field_workload(side_cm=side_cm), _FIELD_RUNS)]
+        if arc:
+            workloads.append((arc_workload(side_cm=side_cm), 1))
+        settings = Settings(spacing_across_cm=spacing_cm, spacing_along_cm=spacing_cm, device=device)
+        ideal_model()  # loaded off the clock
+        with timed() as timing:
+            measurements = tuple(
+                _measure(workload, replace(settings, algorithm=algorithm), runs)
+                for workload, runs in workloads
+                for algorithm in Algorithm
+            )
+    gpu = gpu_name() if device == Device.CUDA else None
+    return BenchmarkResult(
+        measurements, device, gpu, thread_count(), side_cm, spacing_cm, timing, tuple(warnings)
+    )
+
+
+def _measure(workload: Workload, settings: Settings, runs: int) -> Measurement:
+    def fastest(device: Device) -> tuple[np.ndarray, Timing]:
+        results = (workload.run(replace(settings, device=device)) for _ in range(runs))
+        dose, timing = min(results, key=lambda result: result[1].calculation_seconds)
+        return dose.values, timing
+
+    expected, on_cpu = fastest(Device.CPU)
+    if settings.device != Device.CUDA:
+        return Measurement(workload.name, settings.algorithm, on_cpu)
+    dose, on_gpu = fastest(Device.CUDA)
+    difference_percent = float(100 * np.abs(dose - expected).max() / expected.max())
+    return Measurement(workload.name, settings.algorithm, on_cpu, on_gpu, difference_percent)
+
+
+@cache
+def ideal_model() -> BeamModel:
+    return BeamModel.ideal(PUBLISHED_SPECTRA[6]._replace(c4=0).spectrum(), Energy(6))
+
+
+def field_workload(*, side_cm: float = SIDE_CM, voxel_cm: float = VOXEL_CM) -> Workload:
+    """A square field a third as wide as the cube, with the isocentre a third of the way down."""
+    field = Field(Jaws.centred(side_cm / 3, side_cm / 3), ssd_cm=100 - side_cm / 3)
+    return Workload("field", make_phantom((side_cm,) * 3, voxel_cm), field.exposures)
+
+
+def arc_workload(
+    *, side_cm: float = SIDE_CM, voxel_cm: float = VOXEL_CM, control_points: int = CONTROL_POINTS
+) -> Workload:
+    """Apertures of equal MU round the cube's centre, each through the models of the leaves and the head."""
+    beam = _arc(side_cm, control_points)
+
+    def expose(direction: Direction) -> Exposure:
+        return Exposure(direction.geometry, direction.fluence())
+
+    def exposures(model: BeamModel, settings: Settings) -> Exposures:
+        return [partial(expose, direction) for direction in beam_directions(beam, _MACHINE, model, settings)]
+
+    return Workload("arc", make_phantom((side_cm,) * 3, voxel_cm), exposures)
+
+
+def _arc(side_cm: float, count: int) -> Beam:
+    """Every aperture is held while its MU are given, so each is listed twice."""
+    gantry_deg = np.linspace(-179, 179, count).repeat(2)
+    turn, y_cm = np.radians(gantry_deg)[:, None], (_LEAF_BOUNDARIES_CM[1:] + _LEAF_BOUNDARIES_CM[:-1]) / 2
+    centre_cm, half_gap_cm = 1.8 * np.sin(3 * turn + y_cm / 2.5), 2 + 1.2 * np.sin(5 * turn + y_cm / 0.7)
+    tips_cm = np.stack([centre_cm - half_gap_cm, centre_cm + half_gap_cm], axis=1)
+    scale = side_cm / SIDE_CM
+    leaves = LeafBanks("x", scale * _LEAF_BOUNDARIES_CM, scale * tips_cm * (np.abs(y_cm) < FIELD_CM / 2))
+    jaws_cm = np.tile([-FIELD_CM / 2, FIELD_CM / 2], (2 * count, 1)) * scale
+    weights = np.arange(1, 2 * count + 1) // 2 / count
+    points = ControlPoints(weights, np.outer(gantry_deg, [1, 0, 0]), jaws_cm, jaws_cm, (leaves,))
+    return Beam(
+        1, "arc", points, (Schedule(1, 1, 200.0),), Energy(6), (0, side_cm / 2, 0), PatientPosition.HFS
+    )

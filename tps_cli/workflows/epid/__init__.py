@@ -1,1 +1,0 @@
-"""Fluence images, portal images and panel kernels."""

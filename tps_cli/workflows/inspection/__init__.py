@@ -1,1 +1,0 @@
-"""Saying what a file or folder holds."""

@@ -1,1 +1,0 @@
-"""The parts of computing a delivery, which compute-dose and check-plan share."""

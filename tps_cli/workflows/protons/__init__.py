@@ -1,1 +1,0 @@
-"""Proton fits, from files to results."""
