@@ -12,9 +12,9 @@ from tps_cli.commissioning.folder.spectrum_file import read_spectrum
 from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phantom_points
 from tps_cli.physics.spectrum import PHOTONS_PER_CM2_MU
@@ -46,9 +46,7 @@ class Case:
         model = BeamModel.ideal(read_spectrum(spectrum), Energy(6))
         fluence = open_field(Jaws.centred(*self.about["field_cm"]), 1, model, settings.algorithm)
         phantom = make_phantom(self.about["phantom_cm"], 0.5, self.slabs)
-        dose = beam_dose(
-            phantom, Exposure(phantom_geometry(self.about["ssd_cm"], 100), fluence), model, settings
-        )
+        dose = beam_dose(phantom, phantom_geometry(self.about["ssd_cm"], 100), fluence, model, settings)
         within = np.linspace(-0.5, 0.5, 9)[1::2]
         aside_cm = self.about["depth_dose_lateral_bin_cm"] * within
         depth_cm = self.depth_cm + within[:, None] * np.diff(self.about["depth_edges_cm"])

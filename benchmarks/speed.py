@@ -78,8 +78,8 @@ def threads():
 
 def converged():
     lung, cube = make_phantom((30, 30, 30), 0.25, [Slab(4, 14, 0.26)]), make_phantom((30, 30, 30), 0.25)
-    oblique = Workload("oblique", lung, Field(Jaws.centred(10, 10), ssd_cm=90, gantry_deg=35).exposures)
-    slanting = Workload("slanting", cube, Field(Jaws.centred(15, 15), ssd_cm=95, gantry_deg=60).exposures)
+    oblique = Workload("oblique", lung, Field(Jaws.centred(10, 10), ssd_cm=90, gantry_deg=35).directions)
+    slanting = Workload("slanting", cube, Field(Jaws.centred(15, 15), ssd_cm=95, gantry_deg=60).directions)
     table("workload", "largest difference (% of the maximum)", "worst γ at 0.5% and 0.5 mm")
     for name, workload, settings in (
         ("field, CC", field_workload(), CC),

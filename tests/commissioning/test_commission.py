@@ -19,7 +19,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings, SpectrumForm
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.measurements import DepthDose, InAirRatio

@@ -25,13 +25,14 @@ from tps_cli.core.plane import Jaws, Plane
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
 from tps_cli.engines.convolution import collapsed_cone, cpu
 from tps_cli.engines.convolution.backend import backend_of
-from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cuda import launching, memory
 from tps_cli.engines.convolution.devices import resolve_device
 from tps_cli.engines.convolution.matrix import Lattice
 from tps_cli.engines.convolution.radial_steps import plan_steps
 from tps_cli.engines.convolution.summation import sum_dose
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
+from tps_cli.fluence.direction import GivenDirection
 from tps_cli.starter.benchmark import ideal_model
 
 POINTS_CM = np.random.default_rng(1).uniform(-5, 5, (50, 3))
@@ -86,11 +87,11 @@ def difference(found, expected):
 
 def compare(settings, limit_mb=None, beams=1):
     patient, fluence = make_patient(), open_field(Jaws(-2, 1, -1, 1.5), 100, MODEL, settings.algorithm)
-    exposures = [partial(Exposure, geometry, fluence) for geometry in GEOMETRIES[-beams:]]
+    directions = [GivenDirection(geometry, fluence) for geometry in GEOMETRIES[-beams:]]
     LEDGER.peak, LEDGER.shapes = LEDGER.live, []
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: str(limit_mb or "")}):
         (expected, expected_points), (found, found_points) = (
-            sum_dose(patient, exposures, MODEL, replace(settings, device=device), DOSE_GRID, POINTS_CM)
+            sum_dose(patient, directions, MODEL, replace(settings, device=device), DOSE_GRID, POINTS_CM)
             for device in (Device.CPU, Device.CUDA)
         )
     return {
@@ -106,10 +107,10 @@ def compare(settings, limit_mb=None, beams=1):
 def numpy_in_and_out():
     """What callers see who hold their arrays on the host."""
     patient, settings = make_patient(), Settings(device=Device.CUDA)
-    exposure = Exposure(GEOMETRIES[1], open_field(Jaws.centred(3, 3), 100, MODEL, Algorithm.CC))
-    doses = [beam_dose(patient, exposure, MODEL, chosen) for chosen in (settings, Settings())]
-    matrix = cpu.trace(patient, exposure.geometry, doses[0].lattices[0])
-    fluence = exposure.fluence.on(matrix.lattice.rays).values
+    geometry, field = GEOMETRIES[1], open_field(Jaws.centred(3, 3), 100, MODEL, Algorithm.CC)
+    doses = [beam_dose(patient, geometry, field, MODEL, chosen) for chosen in (settings, Settings())]
+    matrix = cpu.trace(patient, geometry, doses[0].lattices[0])
+    fluence = field.on(matrix.lattice.rays).values
     near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s, rough=False) for s in (settings, Settings())]
     assert all(type(values) is np.ndarray for values in (*near, *doses[0].nodes))
     return max(difference(*near), difference(*(cpu.sample_points(dose, POINTS_CM) for dose in doses)))

@@ -76,13 +76,13 @@ def test_a_gpu_that_disagrees_fails(tps, monkeypatch, difference_percent):
     assert run.code == 1 and "FAIL" in run.out
 
 
-def test_the_arc_has_an_exposure_for_each_aperture():
-    exposures = benchmark.arc_workload(voxel_cm=2).exposures(benchmark.ideal_model(), Settings())
-    assert len(exposures) == 178
-    first = exposures[0]()
+def test_the_arc_has_a_direction_for_each_aperture():
+    directions = benchmark.arc_workload(voxel_cm=2).directions(benchmark.ideal_model(), Settings())
+    assert len(directions) == 178
+    first = directions[0]
     assert first.geometry.gantry_deg == 181
     y_mm = np.arange(-47.5, 50, 5)  # the open pairs, whose gaps the peers' drivers define
     area_cm2 = 0.5 * 0.2 * (20 + 12 * np.sin(5 * np.radians(-179) + y_mm / 7)).sum()
-    fluence = first.fluence.sharp
+    fluence = first.fluence().sharp
     passed_cm2 = fluence.values.sum() * np.prod(fluence.plane.pixel_cm) / (200 / 178)
     assert passed_cm2 == pytest.approx(area_cm2, rel=0.03)

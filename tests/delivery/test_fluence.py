@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.machine import LeafSettings, Machine
 from tps_cli.core.plan import Beam, ControlPoints, LeafBanks, Schedule
 from tps_cli.core.plane import Plane
-from tps_cli.fluence.delivery import segments
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.rtplan import read_plan
 
 PLANE = Plane.covering(-3, 3, -3, 3, 0.1)
@@ -28,7 +29,10 @@ def beam_of(weights, *leaves, x=None, y=None, angles=None):
 
 
 def total(beam, machine, plane=PLANE, *jaws, step=10):
-    return sum(segment.fluence(plane, *jaws).values for segment in segments(beam, machine, step))
+    return sum(
+        segment.fluence(plane, *jaws).values * math.prod(one.transmission(plane) for one in segment.modifiers)
+        for segment in segments(beam, machine, step)
+    )
 
 
 def slow_twin(points, plane, leaves, jaw_transmission, jaw_offsets, samples=10, moments=160):

@@ -5,7 +5,7 @@ import pytest
 
 from tests.dicom import makers as m
 from tps_cli.core.machine import Machine
-from tps_cli.fluence.delivery import segments
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.rtplan import read_plan
 
 # The room, as one sees it from the foot of the couch.

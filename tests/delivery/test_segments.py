@@ -12,8 +12,8 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.machine import LEAF_MODELS, Machine
 from tps_cli.core.plan import LeafBanks
-from tps_cli.fluence.delivery import segments
 from tps_cli.fluence.leaves import leaf_model
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.machine_file import read_machine
 
 FIELD = {"x": (-2, 2), "y": (-2, 2)}

@@ -13,7 +13,7 @@ from tps_cli.core.machine import Machine
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import Plane
 from tps_cli.dose.case import build_patient, load_case, planned_dose
-from tps_cli.fluence.delivery import segments
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.rtdose import read_dose
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures

@@ -8,8 +8,8 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.machine import Machine
 from tps_cli.core.plane import Plane
-from tps_cli.fluence.delivery import segments
 from tps_cli.fluence.leaves import recognise
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.rtplan import read_plan
 
 JAWS = {"ASYMX": (-50, 50), "ASYMY": (-50, 50)}

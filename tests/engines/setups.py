@@ -1,8 +1,9 @@
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.convolution.beam_dose import Exposure
-from tps_cli.engines.convolution.summation import NO_POINTS, sum_dose
-from tps_cli.fluence.head import open_field
+from tps_cli.engines.convolution.summation import sum_dose
+from tps_cli.engines.engine import NO_POINTS
+from tps_cli.fluence.apertures import open_field
+from tps_cli.fluence.direction import GivenDirection
 from tps_cli.physics.phantom import phantom_geometry
 
 
@@ -13,7 +14,7 @@ def spaced(spacing_cm, algorithm="cc", **others):
 def field_dose(model, patient, jaws, settings, points_cm=NO_POINTS, ssd_cm=100, **angles):
     """The dose of 100 MU on the patient's grid, and at the points."""
     jaws = jaws if isinstance(jaws, Jaws) else Jaws.centred(jaws, jaws)
-    exposure = Exposure(
+    direction = GivenDirection(
         phantom_geometry(ssd_cm, 100, **angles), open_field(jaws, 100, model, settings.algorithm)
     )
-    return sum_dose(patient, [lambda: exposure], model, settings, patient.grid, points_cm)
+    return sum_dose(patient, [direction], model, settings, patient.grid, points_cm)

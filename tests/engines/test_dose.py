@@ -1,7 +1,5 @@
 """Whole doses against Monte Carlo, worked-out geometry, and one another."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
@@ -12,11 +10,12 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.core.threads import use_threads
-from tps_cli.engines.convolution.beam_dose import Exposure, device_dose
+from tps_cli.engines.convolution.beam_dose import device_dose
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
+from tps_cli.fluence.direction import GivenDirection
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phantom_points
 
@@ -193,9 +192,11 @@ def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(
 )
 def test_a_beam_along_a_wall_gets_one_fine_matrix(ideal_model, jaws, spacing_cm, one_of_many, matrices):
     settings = spaced(spacing_cm, "pb")
-    exposure = Exposure(phantom_geometry(100, 100), open_field(jaws, 1, ideal_model, settings.algorithm))
+    fluence = open_field(jaws, 1, ideal_model, settings.algorithm)
     phantom = make_phantom((24, 24, 14), 1)
-    dose = device_dose(phantom, exposure, ideal_model, settings, one_of_many=one_of_many)
+    dose = device_dose(
+        phantom, phantom_geometry(100, 100), fluence, ideal_model, settings, one_of_many=one_of_many
+    )
     assert len(dose.lattices) == matrices
 
 
@@ -206,12 +207,12 @@ def test_threads_change_nothing_but_rounding(ideal_model, algorithm, angles):
         make_phantom((12, 12, 12), 0.5),
         open_field(Jaws(-1, 3, -2, 2), 10, ideal_model, algorithm),
     )
-    exposures = [partial(Exposure, phantom_geometry(94, 100, 50 * n), fluence) for n in range(angles)]
+    directions = [GivenDirection(phantom_geometry(94, 100, 50 * n), fluence) for n in range(angles)]
     doses = []
     for threads in (1, 4):
         with use_threads(threads):
             doses.append(
-                sum_dose(phantom, exposures, ideal_model, spaced(0.5, algorithm), phantom.grid)[0].values
+                sum_dose(phantom, directions, ideal_model, spaced(0.5, algorithm), phantom.grid)[0].values
             )
     assert np.abs(doses[0] - doses[1]).max() < 1e-5 * doses[0].max()
 

@@ -9,8 +9,8 @@ from tests.dicom import makers as m
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import Algorithm
 from tps_cli.dose import cache as cache_module
-from tps_cli.dose import plan_dose
 from tps_cli.dose.cache import CachedDose, DoseCache, digest
+from tps_cli.engines.convolution import engine as convolution
 
 DOSE = CachedDose(np.arange(4000, dtype=np.float32).reshape(10, 20, 20), np.ones(2), ("said",))
 LEAVES = np.repeat([[-20.0], [20.0]], 60, 1)
@@ -70,8 +70,8 @@ def test_no_cache_neither_reads_nor_writes(hits, dose_cache):
 
 def test_a_hit_gives_the_same_result_and_warnings(run, monkeypatch):
     write_case()
-    engine = plan_dose.sum_dose
-    monkeypatch.setattr(plan_dose, "sum_dose", lambda *given: warn("From the engine.") or engine(*given))
+    engine = convolution.sum_dose
+    monkeypatch.setattr(convolution, "sum_dose", lambda *given: warn("From the engine.") or engine(*given))
     first, second = (run("compute-dose", "case").json for _ in range(2))
     assert second["beams"][0]["cached"] and "From the engine." in second["warnings"]
     assert all(first[key] == second[key] for key in ("warnings", "max_dose_gy", "max_at"))

@@ -8,7 +8,7 @@ from tps_cli.core.machine import LeafSettings, Machine
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.fluence.plan_beams import beam_directions, beam_fluence
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.physics.head import Head

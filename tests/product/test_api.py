@@ -75,7 +75,14 @@ def parameters(name):
 
 
 def test_the_exported_names_and_their_parameters_are_those_promised():
-    assert {name: parameters(name) for name in tps.__all__} == PROMISED
+    """New names may join them, and new parameters that have a default and come last."""
+    for name, promised in PROMISED.items():
+        assert name in tps.__all__
+        now, then = parameters(name).partition("*"), promised.partition("*")
+        positional, added = now[0].split()[: len(then[0].split())], now[0].split()[len(then[0].split()) :]
+        assert positional == then[0].split(), name
+        assert set(then[2].split()) <= set(now[2].split()), name
+        assert all(new.endswith("=") for new in {*added, *now[2].split()} - set(then[2].split())), name
     assert dir(tps) == sorted(PROMISED) == [name for name in dir(api) if not name.startswith("_")]
     assert not hasattr(tps, "PatientSetup")
 

@@ -9,7 +9,7 @@ import pytest
 from tests.dicom import makers as m
 from tests.robustness.conftest import DOSE
 from tps_cli.core import memory
-from tps_cli.dose import plan_dose
+from tps_cli.engines.convolution import engine as convolution
 
 pytestmark = pytest.mark.usefixtures("workspace")
 HUGE = ("compute-dose", "--field", "4x4", "--phantom", "70x70x70", "--voxel", 0.1)
@@ -65,7 +65,7 @@ def test_running_out_is_exit_2_however_it_is_reported(tps, monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(plan_dose, "sum_dose", fail)
+    monkeypatch.setattr(convolution, "sum_dose", fail)
     run = tps(*DOSE, "--json")
     assert (run.code, run.out) == (2, "") and "not enough memory" in run.err
     error = RuntimeError("a fault of ours")

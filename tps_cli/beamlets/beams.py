@@ -28,7 +28,7 @@ from tps_cli.dose.fields import MIN_FIELD_CM, SSD_RANGE_CM, Phantom
 from tps_cli.dose.misses import MISSES, meets_body
 from tps_cli.dose.patient_setup import PatientSetup
 from tps_cli.dose.units import plan_units
-from tps_cli.fluence.delivery import segments
+from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.matching import Choice
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_geometry

@@ -11,7 +11,6 @@ import numpy as np
 from tps_cli.core.plane import Plane, covered_share
 from tps_cli.fluence.head import PIXEL_CM
 from tps_cli.fluence.maps import gaussian_weights, tangents
-from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, BeamModel
 
 _NEGLIGIBLE = 1e-5
@@ -85,6 +84,6 @@ class BeamletFluences:
         return cls(profiles[0], profiles[1], model)
 
     def on(self, rays: Plane) -> RayFluences:
-        ratio = np.interp(tangents(rays, self.model.sad_cm), TABLE_TANGENTS, self.model.head.off_centre_ratio)
+        ratio = self.model.head.ratio_at(tangents(rays, self.model.sad_cm))
         across, along = self.x.means(rays.x_cm, rays.pixel_cm[0]), self.y.means(rays.y_cm, rays.pixel_cm[1])
         return RayFluences(across, along, ratio.astype(np.float32))

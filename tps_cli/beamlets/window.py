@@ -12,7 +12,7 @@ from tps_cli.core.plane import Jaws, Plane
 from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.layout import lay_out
 from tps_cli.engines.convolution.matrix import Lattice, Matrix
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 
 
 def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, Matrix]:

@@ -17,7 +17,7 @@ from tps_cli.commissioning.curves import (
 from tps_cli.commissioning.outputs import REFERENCE_FIELD_CM
 from tps_cli.commissioning.tank import axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.engines.convolution.matrix import MatrixDose
@@ -34,7 +34,7 @@ class DepthDoseAgreement:
     """Doses are in per cent of the measured maximum, and tied at 10 cm."""
 
     curve: SmoothDepthDose
-    algorithm: Algorithm
+    algorithm: str
     depth_cm: np.ndarray  # finely spaced
     computed: np.ndarray
 
@@ -71,7 +71,7 @@ class ProfileAgreement:
     """Doses are in per cent of the axis dose. A figure is None where the scan does not reach its region."""
 
     profile: Profile
-    algorithm: Algorithm
+    algorithm: str
     computed: np.ndarray  # blurred as the chamber would
     inner_percent: float | None  # the worst over the inner 80%
     edge_mm: float | None  # the worse of the two 50% edges
@@ -81,7 +81,7 @@ class ProfileAgreement:
 @dataclass(frozen=True)
 class OutputAgreement:
     field_cm: FieldSize
-    algorithm: Algorithm
+    algorithm: str
     measured: float
     computed: float
 
@@ -104,7 +104,7 @@ def compare_depth_doses(
 
 
 def compare_profiles(
-    model: BeamModel, profiles: Sequence[Profile], algorithm: Algorithm, detector_cm: float
+    model: BeamModel, profiles: Sequence[Profile], algorithm: str, detector_cm: float
 ) -> list[ProfileAgreement]:
     """The matrix is made fine enough for each field's penumbra."""
 
@@ -122,7 +122,7 @@ def compare_profiles(
 
 
 def _compare_profile(
-    profile: Profile, dose: MatrixDose, algorithm: Algorithm, detector_cm: float
+    profile: Profile, dose: MatrixDose, algorithm: str, detector_cm: float
 ) -> ProfileAgreement:
     position_cm, sad_cm = profile.position_cm, dose.geometry.sad_cm
     across_chamber_cm = np.append(0, position_cm)[:, None] + detector_cm * np.linspace(-1, 1, 25)[1::2] / 2
@@ -150,7 +150,7 @@ def _compare_profile(
 
 
 def compare_outputs(
-    model: BeamModel, factors: Sequence[OutputFactor], algorithm: Algorithm
+    model: BeamModel, factors: Sequence[OutputFactor], algorithm: str
 ) -> list[OutputAgreement]:
     """Both are relative to the measured field nearest 10x10 in the same setup, at its measured value."""
 

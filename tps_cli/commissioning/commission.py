@@ -157,7 +157,7 @@ def _photons_gy(model: BeamModel, curves: Sequence[SmoothDepthDose], *, build_up
     return np.array(list(thread_map(on_axis, curves)))
 
 
-def _off_axis_correction(model: BeamModel, algorithm: Algorithm, widest: Sequence[Profile]) -> np.ndarray:
+def _off_axis_correction(model: BeamModel, algorithm: str, widest: Sequence[Profile]) -> np.ndarray:
     deepest_cm = max((profile.depth_cm for profile in widest), default=0.0)
 
     @cache

@@ -9,7 +9,7 @@ from tps_cli.commissioning.curves import RELIABLE_DEPTH_CM, SmoothDepthDose
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.core.settings import Algorithm
 from tps_cli.engines.convolution.finishing import contamination_maps, contamination_source
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
 
 _AXIS = Plane((0.0, 0.0), (0.5, 0.5), (1, 1))

@@ -66,7 +66,7 @@ class _Points:
         variance_cm2 = scale**2 * (PENCIL_SIGMAS_CM**2 + chamber_cm2[:, None] + MATRIX_CM2)
 
         plane = Plane.covering(-half_cm[0], half_cm[0], -half_cm[1], half_cm[1], 0.5)
-        ratio = np.interp(tangents(plane, model.sad_cm), TABLE_TANGENTS, model.head.off_centre_ratio)
+        ratio = model.head.ratio_at(tangents(plane, model.sad_cm))
         sigma_cm, within_cm = (
             np.maximum(scale * PENCIL_SIGMAS_CM, 0.35),
             np.clip(position_cm, -half_cm, half_cm),

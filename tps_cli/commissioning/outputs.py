@@ -8,7 +8,6 @@ from scipy.interpolate import RBFInterpolator
 from scipy.optimize import minimize_scalar
 
 from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
-from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
 from tps_cli.physics.head import Head
 from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
@@ -21,7 +20,7 @@ _TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
 
 def with_collimator_scatter(
     model: BeamModel,
-    algorithm: Algorithm,
+    algorithm: str,
     factors: Sequence[OutputFactor],
     other_fields_cm: Sequence[FieldSize],
 ) -> BeamModel:
@@ -45,7 +44,7 @@ def with_collimator_scatter(
     return model.corrected(algorithm, sc_sides_cm=sides_cm, sc=sc / at_reference)
 
 
-def calibrated(model: BeamModel, algorithm: Algorithm, calibration: Calibration) -> BeamModel:
+def calibrated(model: BeamModel, algorithm: str, calibration: Calibration) -> BeamModel:
     field_cm = (calibration.field_side_cm,) * 2
     settings = fitting_settings(algorithm, field_cm, calibration.depth_cm)
     computed_gy = axis_dose_gy(model, settings, field_cm, calibration.ssd_cm, calibration.depth_cm)[0]
@@ -54,7 +53,7 @@ def calibrated(model: BeamModel, algorithm: Algorithm, calibration: Calibration)
 
 
 def _phantom_scatter(
-    model: BeamModel, algorithm: Algorithm, fields_cm: np.ndarray, ssd_cm: float, depth_cm: float
+    model: BeamModel, algorithm: str, fields_cm: np.ndarray, ssd_cm: float, depth_cm: float
 ) -> np.ndarray:
     def dose_gy(field_cm: FieldSize) -> float:
         settings = fitting_settings(algorithm, field_cm, depth_cm)

@@ -12,7 +12,6 @@ import numpy as np
 from tps_cli.commissioning.curves import SmoothDepthDose
 from tps_cli.commissioning.tank import pencil_responses
 from tps_cli.physics.attenuation import DEPTH_STEP_CM, TABLE_DEPTHS_CM
-from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
 
@@ -69,7 +68,7 @@ def _equivalent_circles(
     """
     distance_cm = ssd_cm + depth_cm
     tangents = _EDGES_CM / distance_cm[reference]
-    ratio = np.interp(tangents[1:], TABLE_TANGENTS, model.head.off_centre_ratio)
+    ratio = model.head.ratio_at(tangents[1:])
     ratio = ratio if model.energy.fff else np.maximum(1, ratio)
     shares = np.cumsum(
         ratio[:, None] * np.diff(within_radius(np.outer(distance_cm, tangents)), axis=1), axis=1

@@ -25,7 +25,7 @@ BUILD_UP_CRITERIA = (HIGH_DOSE_PERCENT, PENUMBRA_MM / 10)
 @dataclass(frozen=True)
 class Region:
     name: str
-    algorithm: Algorithm
+    algorithm: str
     unit: str
     limit: float
     values: tuple[float, ...]  # one for each curve or factor that reaches the region

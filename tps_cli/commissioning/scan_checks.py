@@ -288,7 +288,7 @@ def disagreement(first: DepthDose | Profile, second: DepthDose | Profile) -> flo
 def output_factor_fault(factors: Sequence[OutputFactor], tolerance: float = 0.02) -> Fault | None:
     """The factor that most often contradicts others: a field gives no less than one that fits inside it."""
     x, y, ssd, depth, value = np.array([(*f.field_cm, f.ssd_cm, f.depth_cm, f.factor) for f in factors]).T
-    square = 2 * x * y / (x + y)
+    square = equivalent_square_cm((x, y))
     holds = (x[:, None] >= x) & (y[:, None] >= y) & (ssd[:, None] == ssd) & (depth[:, None] == depth)
     gain = value[:, None] / value  # [outer, inner]
     most = np.where(np.minimum(x, y) >= 3, 1.03 * (square[:, None] / square) ** 0.35, np.inf)

@@ -7,10 +7,10 @@ import numpy as np
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
-from tps_cli.engines.convolution.beam_dose import Exposure, beam_dose
+from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.engines.convolution.matrix import MatrixDose
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
@@ -36,7 +36,7 @@ def tank_dose(
     """The dose of 1 MU. The tank is made deeper where `deepest_cm` needs that."""
     fluence = open_field(Jaws.centred(*field_cm), 1.0, model, settings.algorithm)
     tank = _tank(max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
-    return beam_dose(tank, Exposure(phantom_geometry(ssd_cm, model.sad_cm), fluence), model, settings)
+    return beam_dose(tank, phantom_geometry(ssd_cm, model.sad_cm), fluence, model, settings)
 
 
 def axis_dose_gy(
@@ -51,7 +51,7 @@ def axis_dose_gy(
     return sample_points(dose, phantom_points(0, 0, depth_cm)).astype(float)
 
 
-def fitting_settings(algorithm: Algorithm, field_cm: FieldSize, shallowest_cm: float) -> Settings:
+def fitting_settings(algorithm: str, field_cm: FieldSize, shallowest_cm: float) -> Settings:
     """Fine enough, from that depth on, that the model does not take up the error of a coarse matrix."""
     across_cm = 0.25 if min(field_cm) < 5.5 else 0.5 if min(field_cm) < 18 else 1.0
     return Settings(

@@ -1,7 +1,8 @@
 """Maps on the isocentre plane, in the beam frame: arrays are [y, x], along the Y and X jaws, ascending."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -84,6 +85,11 @@ class Jaws:
     @classmethod
     def centred(cls, x_cm: float, y_cm: float) -> "Jaws":
         return cls(-x_cm / 2, x_cm / 2, -y_cm / 2, y_cm / 2)
+
+    @classmethod
+    def around(cls, boxes: Sequence["Jaws"]) -> "Jaws":
+        x1, x2, y1, y2 = zip(*map(astuple, boxes), strict=True) if boxes else [(0.0,)] * 4
+        return cls(min(x1), max(x2), min(y1), max(y2))
 
     @property
     def size_cm(self) -> tuple[float, float]:

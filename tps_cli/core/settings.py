@@ -9,6 +9,8 @@ from tps_cli.core.errors import require_range
 
 
 class Algorithm(StrEnum):
+    """The names of the engines that ship."""
+
     CC = "cc"
     PB = "pb"
 
@@ -48,7 +50,7 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Settings:
-    algorithm: Algorithm = Algorithm.CC
+    algorithm: str = Algorithm.CC  # an engine's name
     integrator: Integrator = Integrator.RECURSION
     azimuth_angles: int = 18
     first_step_cm: float = 0.1  # the stepping integrators' radial step at radius 0
@@ -61,6 +63,7 @@ class Settings:
     converged: bool = False  # everything on the fine matrix: slow, for checking the default
     most_strands: int = 5  # per cone; the engine lowers it where many directions smooth one another
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    unused: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)  # the engine's notes
 
     def __post_init__(self) -> None:
         for name, (low, high) in LIMITS.items():
@@ -73,13 +76,10 @@ class Settings:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
-        names = [entry.name for entry in fields(self) if entry.name not in ("most_strands", "sources")]
+        names = [
+            entry.name for entry in fields(self) if entry.name not in ("most_strands", "sources", "unused")
+        ]
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
-        steps = ["first_step_cm", "last_step_cm"]
-        if self.algorithm == Algorithm.PB:
-            for name in ["integrator", "azimuth_angles", *steps]:
-                described[name]["note"] = "not used by pencil beam"
-        elif self.integrator == Integrator.RECURSION:
-            for name in steps:
-                described[name]["note"] = "not used: the recursion has no use for radial steps"
+        for name, note in self.unused.items():
+            described[name]["note"] = note
         return described

@@ -1,13 +1,14 @@
 """Beams' doses on disk, each under a hash of all that it depends on. Losing one only costs time."""
 
 import hashlib
+import json
 import math
 import os
 import time
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Self
@@ -32,6 +33,8 @@ class CachedDose:
     values_gy: np.ndarray
     points_gy: np.ndarray
     warnings: tuple[str, ...]  # that its calculation raised
+    missed: bool = False  # whether the beam missed the body
+    used: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class DoseCache:
         # A damaged archive raises errors of many kinds, and all mean the same.
         with untimed(), suppress(Exception), path.open("rb") as file, np.load(file) as entry:
             if entry.zip.testzip() is None and entry["key"] == key:
-                found = CachedDose(entry["values_gy"], entry["points_gy"], tuple(entry["warnings"].tolist()))
+                warnings, missed, used = json.loads(entry["facts"].item())
+                found = CachedDose(entry["values_gy"], entry["points_gy"], tuple(warnings), missed, used)
                 with suppress(OSError):
                     path.touch()
                 return found
@@ -74,7 +78,10 @@ class DoseCache:
             try:
                 if dose.values_gy.nbytes + dose.points_gy.nbytes <= self.limit_bytes:
                     with scratch.open("wb") as file:
-                        np.savez(file, key=key, **vars(dose))
+                        facts = json.dumps([dose.warnings, dose.missed, dict(dose.used)], default=float)
+                        np.savez(
+                            file, key=key, values_gy=dose.values_gy, points_gy=dose.points_gy, facts=facts
+                        )
                     scratch.replace(self.folder / f"{key}{_ENTRY}")
             finally:
                 scratch.unlink(missing_ok=True)
@@ -97,29 +104,42 @@ class DoseCache:
 
 
 def digest(*values: object) -> str:
-    """A hash of this program and of values: records, arrays, mappings, sequences, numbers and text."""
+    """A hash of this program and of values: dataclasses, arrays, mappings, sequences, numbers and text.
+
+    Anything else is refused, since what a function or a plain object depends on cannot be seen.
+    """
     state = hashlib.sha256(_program_digest())
-    _feed(state, values)
+    _feed(state, values, {})
     return state.hexdigest()
 
 
-def _feed(state: "hashlib._Hash", value: object) -> None:
+def _feed(state: "hashlib._Hash", value: object, seen: dict[int, tuple[object, bytes]]) -> None:
+    """An arc's directions share their model and their leaves, which are hashed once and kept in `seen`."""
     state.update(type(value).__name__.encode())
     if isinstance(value, np.ndarray):
         state.update(f"{value.dtype}{value.shape}".encode())
         state.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
     elif is_dataclass(value):
-        _feed(state, [getattr(value, entry.name) for entry in fields(value) if entry.compare])
+        if id(value) not in seen:
+            own = hashlib.sha256(_salt(type(value)))
+            _feed(own, [getattr(value, entry.name) for entry in fields(value) if entry.compare], seen)
+            seen[id(value)] = value, own.digest()
+        state.update(seen[id(value)][1])
     elif isinstance(value, Mapping):
-        _feed(state, list(value.items()))
+        _feed(state, list(value.items()), seen)
     elif isinstance(value, list | tuple):
         state.update(f"[{len(value)}]".encode())
         for part in value:
-            _feed(state, part)
+            _feed(state, part, seen)
     elif value is None or isinstance(value, str | int | float | np.generic):
         state.update(f"({value!r})".encode())
     else:
         raise TypeError(f"a {type(value).__name__} has no digest")
+
+
+def _salt(kind: type) -> bytes:
+    """A user's own class may change between runs unseen, so nothing that holds one matches an earlier key."""
+    return b"" if kind.__module__.startswith("tps_cli.") else uuid.uuid4().bytes
 
 
 @cache

@@ -9,6 +9,7 @@ from tps_cli.core.errors import require_range
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import LIMITS, Algorithm, Device, Integrator, Settings
 from tps_cli.engines.convolution.devices import resolve_device
+from tps_cli.engines.registry import find_engine
 from tps_cli.formats.beam_folder import BeamFolder, Chooser, choose_beam
 from tps_cli.formats.model_file import read_current_model
 from tps_cli.formats.preferences import find_beam_data, read_preferences
@@ -49,15 +50,15 @@ class Calculation:
     cache: bool = True
     converged: bool = False
 
-    def settings(self, kernel_algorithm: Algorithm | None = None) -> Settings:
-        """An option beats an EPID kernel's algorithm, which beats the preference file."""
+    def settings(self, kernel_algorithm: str | None = None) -> Settings:
+        """The algorithm is the chosen one, or else an EPID kernel's, or else that of the preference file."""
         if self.spacing_cm is not None:
             require_range("the spacing", self.spacing_cm, *LIMITS["spacing_across_cm"], "cm")
         settings = read_preferences(as_path(self.resources))
         settings = settings.overridden("EPID kernel", algorithm=kernel_algorithm)
         settings = settings.overridden(
             "option",
-            algorithm=as_member("the algorithm", self.algorithm, Algorithm) if self.algorithm else None,
+            algorithm=find_engine(self.algorithm).name if self.algorithm else None,
             integrator=as_member("the integrator", self.integrator, Integrator) if self.integrator else None,
             spacing_across_cm=self.spacing_cm,
             spacing_along_cm=self.spacing_cm,
@@ -65,7 +66,10 @@ class Calculation:
             converged=self.converged or None,
         )
         refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5
-        return replace(settings, device=resolve_device(settings.device), refine_small_fields=refine)
+        unused = find_engine(settings.algorithm).unused(settings)
+        return replace(
+            settings, device=resolve_device(settings.device), refine_small_fields=refine, unused=unused
+        )
 
 
 def load_model(folder: BeamFolder) -> BeamModel:

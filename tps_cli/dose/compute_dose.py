@@ -27,7 +27,7 @@ from tps_cli.dose.plan_dose import (
     sum_beams,
     whole_anatomy,
 )
-from tps_cli.engines.convolution.summation import NO_POINTS
+from tps_cli.engines.engine import NO_POINTS
 from tps_cli.evaluation.curves import DoseCurve, curve_lines, with_doses
 from tps_cli.evaluation.sampling import hottest_cm
 from tps_cli.formats.files import check_outputs, check_plot_name

@@ -1,8 +1,7 @@
 """What is delivered, beam by beam. Any source of fluence can be a `Delivery`."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Protocol
 
@@ -13,15 +12,15 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Triple
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.core.timing import untimed
 from tps_cli.dose.choices import BeamChoice
 from tps_cli.dose.fields import SSD_RANGE_CM, Field
 from tps_cli.dose.patient_setup import Boluses, PatientSetup
 from tps_cli.dose.units import Unit, load_unit, plan_units
-from tps_cli.engines.convolution.beam_dose import Exposure
 from tps_cli.evaluation.curves import entry_distance_cm
-from tps_cli.fluence.plan_beams import Direction, beam_directions
+from tps_cli.fluence.direction import Direction
+from tps_cli.fluence.plan_beams import beam_directions
 from tps_cli.formats.points import MAX_COORDINATE_CM
 
 PORTAL_IMAGES = "portal images"  # a kind of `DeliveryRecord`
@@ -39,10 +38,9 @@ class DeliveredBeam:
     """One beam, ready for the engine."""
 
     unit: Unit
-    exposures: Sequence[Callable[[], Exposure]]
+    directions: Sequence[Direction]
     mu: float  # over all fractions
     axis: BeamGeometry  # where it starts
-    made_from: object  # for the cache: all that the exposures depend on, beyond the unit and the settings
     beam: Beam | None = None  # the plan's
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
     record: DeliveryRecord | None = None
@@ -56,7 +54,7 @@ class Delivery(Protocol):
     """A source of fluence: a plan, a field, or a record of what the machine did."""
 
     @property
-    def algorithm(self) -> Algorithm | None:
+    def algorithm(self) -> str | None:
         """The one that its fluence was calibrated with, where that matters."""
         return None
 
@@ -78,10 +76,7 @@ class Planned(Delivery):
     def deliver_beam(self, beam: Beam, unit: Unit, settings: Settings) -> DeliveredBeam:
         directions = beam_directions(beam, unit.machine, unit.model, settings, step_deg=self.arc_step_deg)
         axis = directions[0].geometry if directions else BeamGeometry(beam.isocentre_cm or (0, 0, 0))
-        made_from = replace(beam, number=0, name="", path=None), self.arc_step_deg
-        return DeliveredBeam(
-            unit, [partial(_expose, d) for d in directions], beam.total_mu, axis, made_from, beam
-        )
+        return DeliveredBeam(unit, directions, beam.total_mu, axis, beam)
 
 
 @dataclass(frozen=True)
@@ -100,10 +95,12 @@ class OpenField(Delivery):
             unit = load_unit(choice.folder())
         if self.field.arc_deg and self.field.gantry_deg:
             warn("The field's gantry_deg is not used for its dose: the arc takes its place.")
-        exposures = self.field.exposures(unit.model, settings)
         axis = self.placed(replace(self.field, arc_deg=None).geometries(unit.model.sad_cm, 0)[0], setup)
-        moved = [partial(_moved, make, axis) for make in exposures]
-        return [DeliveredBeam(unit, moved, self.field.mu, axis, (self.field, axis))]
+        moved = [
+            replace(direction, geometry=replace(axis, gantry_deg=direction.geometry.gantry_deg))
+            for direction in self.field.directions(unit.model, settings)
+        ]
+        return [DeliveredBeam(unit, moved, self.field.mu, axis)]
 
     def placed(self, on_phantom: BeamGeometry, setup: PatientSetup) -> BeamGeometry:
         if setup.case is None:
@@ -137,13 +134,3 @@ class OpenField(Delivery):
         at_mm = ":".join(f"{10 * cm:z.1f}" for cm in (x, y, z))
         warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre-mm.")
         return x, y, z
-
-
-def _expose(direction: Direction) -> Exposure:
-    return Exposure(direction.geometry, direction.fluence())
-
-
-def _moved(make: Callable[[], Exposure], axis: BeamGeometry) -> Exposure:
-    exposure = make()
-    geometry = replace(exposure.geometry, isocentre_cm=axis.isocentre_cm, position=axis.position)
-    return replace(exposure, geometry=geometry)

@@ -1,9 +1,8 @@
 """A phantom, and a rectangular field on it that is fixed or rotates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
@@ -13,8 +12,9 @@ from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Settings
-from tps_cli.engines.convolution.beam_dose import Exposure
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
+from tps_cli.fluence.direction import GivenDirection
+from tps_cli.fluence.modifiers import Modifier
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry
 
@@ -54,6 +54,7 @@ class Field:
     collimator_deg: float = 0.0
     couch_deg: float = 0.0
     arc_deg: tuple[float, float] | None = None  # from, to; it takes the place of `gantry_deg`
+    modifiers: Sequence[Modifier] = ()
 
     def __post_init__(self) -> None:
         require_range("the field's shorter side", min(self.jaws.size_cm), MIN_FIELD_CM, 60, "cm")
@@ -83,8 +84,8 @@ class Field:
             replace(fixed, gantry_deg=(start + (n + 0.5) * self.span_deg / count) % 360) for n in range(count)
         ]
 
-    def exposures(self, model: BeamModel, settings: Settings) -> list[Callable[[], Exposure]]:
+    def directions(self, model: BeamModel, settings: Settings) -> list[GivenDirection]:
         model.warn_if_extrapolating(self.jaws.size_cm)
         geometries = self.geometries(model.sad_cm, settings.rotation_increment_deg)
-        fluence = cache(partial(open_field, self.jaws, self.mu / len(geometries), model, settings.algorithm))
-        return [partial(lambda geometry: Exposure(geometry, fluence()), geometry) for geometry in geometries]
+        fluence = open_field(self.jaws, self.mu / len(geometries), model, settings.algorithm, self.modifiers)
+        return [GivenDirection(geometry, fluence) for geometry in geometries]

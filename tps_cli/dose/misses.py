@@ -1,6 +1,6 @@
 """Whether a beam meets the body at all. One that misses still leaks and scatters, so its dose is not 0."""
 
-from collections.abc import Callable
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import FluenceMap, Plane
-from tps_cli.engines.convolution.beam_dose import Exposure
 from tps_cli.engines.convolution.matrix import seen_from_source
+from tps_cli.fluence.direction import Direction
+from tps_cli.fluence.maps import Fluence
 
 MISSES = "misses the body, which gets only leakage and scatter from it. Check its isocentre, angles and jaws."
 _OPEN_SHARE = 0.15  # of the highest fluence: above what leaks through the leaves of a modulated beam
@@ -34,15 +35,20 @@ def meets_body(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap) ->
     return any(patient.holds(geometry.to_patient(ways * cm / geometry.sad_cm)).any() for cm in distances_cm)
 
 
-@dataclass
-class BodyWatch:
-    """Sees one beam's exposures on their way to the engine, so that no fluence is made twice."""
+@dataclass(eq=False)
+class WatchedDirection:
+    """Looks at a fluence on its way to the engine, so that none is made twice."""
 
+    direction: Direction
     patient: Patient
-    met: bool = False
+    met: threading.Event  # set by the first of a beam's directions that meets the body
 
-    def passing(self, make: Callable[[], Exposure]) -> Exposure:
-        exposure = make()
-        if not self.met and meets_body(self.patient, exposure.geometry, exposure.fluence.sharp):
-            self.met = True
-        return exposure
+    @property
+    def geometry(self) -> BeamGeometry:
+        return self.direction.geometry
+
+    def fluence(self) -> Fluence:
+        fluence = self.direction.fluence()
+        if not self.met.is_set() and meets_body(self.patient, self.geometry, fluence.sharp):
+            self.met.set()
+        return fluence

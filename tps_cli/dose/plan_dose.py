@@ -1,11 +1,12 @@
 """The dose of several beams: each from the cache or from the engine, and their sum."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +14,17 @@ import numpy as np
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, listen_to_progress, report_progress, warn
 from tps_cli.core.plan import Beam
-from tps_cli.core.settings import LIMITS, Settings
+from tps_cli.core.settings import LIMITS, Algorithm, Settings
 from tps_cli.dose.cache import CachedDose, DoseCache, digest
 from tps_cli.dose.case import Anatomy
 from tps_cli.dose.choices import beam_files
 from tps_cli.dose.deliveries import DeliveredBeam
-from tps_cli.dose.misses import MISSES, BodyWatch
+from tps_cli.dose.misses import MISSES, WatchedDirection
 from tps_cli.dose.patient_setup import Boluses, PatientSetup
-from tps_cli.engines.convolution.summation import NO_POINTS, sum_dose
+from tps_cli.engines.engine import NO_POINTS, PROGRESS
+from tps_cli.engines.registry import find_engine
 from tps_cli.evaluation.sampling import peak_width_cm
 
-_PROGRESS = "Computing the dose"
 _RAYS_ACROSS_A_PEAK, _FINEST_CM = 5, LIMITS["spacing_across_cm"][0]
 
 
@@ -36,6 +37,7 @@ class BeamResult:
     isocentre_gy: float
     points_gy: np.ndarray
     cached: bool
+    used: Mapping[str, float] = field(default_factory=dict)  # what the engine chose or reached by itself
 
     def scaled(self, factor: float, points: int) -> "BeamResult":
         """With `factor` times the MU, and only the first `points`."""
@@ -82,7 +84,9 @@ def sum_beams(
     each: Callable[[DeliveredBeam, Volume], None] | None = None,
 ) -> SummedDose:
     """In Gy, to the last bit the same with and without the cache. `each` is shown every beam's own dose."""
-    store = DoseCache.of_user() if use_cache else None
+    engine = find_engine(settings.algorithm)
+    # The key covers the code of this package alone, so the dose of a user's own engine is not kept.
+    store = DoseCache.of_user() if use_cache and settings.algorithm in tuple(Algorithm) else None
 
     @cache
     def shared_digest(boluses: Boluses) -> str:
@@ -90,40 +94,37 @@ def sum_beams(
         return digest(subject, settings, grid, points_cm)
 
     def dose_of(part: DeliveredBeam) -> tuple[CachedDose, bool]:
-        boluses, unit = tuple(sorted(part.boluses)), part.unit
-        key = (
-            digest(shared_digest(boluses), unit.model, unit.machine, part.axis, part.made_from)
-            if store
-            else ""
-        )
+        boluses, model = tuple(sorted(part.boluses)), part.unit.model
+        key = digest(shared_digest(boluses), model, part.axis, part.directions) if store else ""
         if store and (found := store.get(key)):
             return found, True
         patient, wanted_cm = setup.anatomy(boluses).patient, np.vstack([points_cm, part.axis.isocentre_cm])
-        watch = BodyWatch(patient)
-        exposures = [partial(watch.passing, make) for make in part.exposures]
+        met = threading.Event()
+        watched = [WatchedDirection(direction, patient, met) for direction in part.directions]
         with collect_warnings(isolated=True) as warnings:
-            volume, at_points = sum_dose(patient, exposures, unit.model, settings, grid, wanted_cm, _PROGRESS)
-            if exposures and not watch.met:
-                warn(MISSES)
-        dose = CachedDose(volume.values, at_points, tuple(warnings))
+            computed = engine.dose(patient, watched, model, settings, grid, wanted_cm)
+        missed = bool(watched) and not met.is_set()
+        dose = CachedDose(computed.values_gy, computed.points_gy, tuple(warnings), missed, computed.used)
         if store:
             store.put(key, dose)
         return dose, False
 
     total, results, met = None, [], False
-    done, count = 0, sum(len(part.exposures) for part in delivered)
+    done, count = 0, sum(len(part.directions) for part in delivered)
     for part in delivered:
-        with _progress_within(done, count):
+        with _progress_within(done, len(part.directions), count):
             dose, cached = dose_of(part)
-        done += len(part.exposures)
+        done += len(part.directions)
         if each:
             each(part, Volume(grid, dose.values_gy))
         _warn_of_beam(part, dose, alone=len(delivered) == 1)
-        met |= MISSES not in dose.warnings
+        met |= not dose.missed
         total = dose.values_gy if total is None else np.add(total, dose.values_gy, out=total)
         isocentre_gy, points_gy = float(dose.points_gy[-1]), dose.points_gy[:-1]
-        name, directions = part.unit.folder.name, len(part.exposures)
-        results.append(BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached))
+        name, directions = part.unit.folder.name, len(part.directions)
+        results.append(
+            BeamResult(part.beam, name, part.mu, directions, isocentre_gy, points_gy, cached, dose.used)
+        )
     assert total is not None
     if met:
         _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
@@ -134,8 +135,10 @@ def _warn_of_beam(part: DeliveredBeam, dose: CachedDose, *, alone: bool) -> None
     """A cached dose serves a beam of any name, so the name is put in only here."""
     name = str(part.beam or "the field")
     for warning in dose.warnings:
-        warn(f"{name[0].upper()}{name[1:]} {MISSES}" if warning == MISSES else warning)
-    if part.beam and part.mu and not (alone or MISSES in dose.warnings or dose.values_gy.any()):
+        warn(warning)
+    if dose.missed:
+        warn(f"{name[0].upper()}{name[1:]} {MISSES}")
+    if part.beam and part.mu and not (alone or dose.missed or dose.values_gy.any()):
         warn(f"There is no dose from {part.beam} on the grid: it is shut, or it misses the grid.")
 
 
@@ -152,12 +155,12 @@ def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
 
 
 @contextmanager
-def _progress_within(before: int, count: int) -> Iterator[None]:
+def _progress_within(before: int, own: int, count: int) -> Iterator[None]:
     """Show one beam's progress as part of that of all."""
     outer = copy_context()
 
     def forward(description: str, done: int, total: int) -> None:
-        steps = (before + done, count) if description == _PROGRESS else (done, total)
+        steps = (before + own * done // max(total, 1), count) if description == PROGRESS else (done, total)
         outer.copy().run(report_progress, description, *steps)
 
     with listen_to_progress(forward):

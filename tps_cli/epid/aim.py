@@ -1,6 +1,7 @@
 """The direction of an image that no plan places."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Triple
@@ -29,7 +30,7 @@ class Aim:
     def geometries(
         self, image: Acquisition, setup: PatientSetup, unit: Unit, settings: Settings
     ) -> list[BeamGeometry]:
-        angles = {}
+        angles: dict[str, Any] = {}
         for name in ("gantry", "collimator", "couch"):
             given_deg, stated_deg = getattr(self, f"{name}_deg"), getattr(image, f"{name}_deg")
             angles[f"{name}_deg"] = (stated_deg or 0.0) % 360 if given_deg is None else given_deg

@@ -8,7 +8,6 @@ from scipy.ndimage import uniform_filter
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import FluenceMap
-from tps_cli.core.settings import Algorithm
 from tps_cli.epid.defects import repaired
 from tps_cli.epid.image import Acquisition, Pixels, PortalImage
 from tps_cli.epid.kernel import PanelKernel
@@ -68,7 +67,7 @@ def without_negatives(fluence: FluenceMap) -> FluenceMap:
     return FluenceMap(fluence.plane, clipped * np.clip(wanted / np.maximum(found, 1e-20), 0, 1))
 
 
-def check_kernel(kernel: PanelKernel, machine: str, model: BeamModel, algorithm: Algorithm) -> None:
+def check_kernel(kernel: PanelKernel, machine: str, model: BeamModel, algorithm: str) -> None:
     """Warn of whatever makes the kernel's Sc another than that of this calculation."""
     for caveat in kernel.caveats:
         warn(f"EPID kernel: {caveat}")

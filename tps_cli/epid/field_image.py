@@ -19,7 +19,7 @@ from tps_cli.epid.files.rtimage_writing import write_fluence_image
 from tps_cli.epid.image import Acquisition
 from tps_cli.epid.matching import path_deg, rotates
 from tps_cli.epid.planned import planned_map, whole_map
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.files import check_outputs
 

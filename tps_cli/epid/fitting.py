@@ -13,13 +13,13 @@ from scipy.optimize import nnls
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import track, warn
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
-from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
 from tps_cli.epid.conversion import deconvolved
 from tps_cli.epid.image import Pixels
 from tps_cli.epid.kernel import LEAST_TRANSFER, FittedField, Flood, PanelKernel, Spread, spread_by
 from tps_cli.epid.open_fields import ExpectedImage, OpenImage
 from tps_cli.physics.head import TABLE_TANGENTS
+from tps_cli.physics.measurements import equivalent_square_cm
 from tps_cli.physics.model import BeamModel
 
 RANGES_CM = tuple(np.geomspace(0.04, 7, 10).round(3).tolist())
@@ -44,7 +44,7 @@ class KernelFit:
 def fit_kernel(
     images: Sequence[OpenImage],
     model: BeamModel,
-    algorithm: Algorithm,
+    algorithm: str,
     machine: str,
     flood_sid_cm: float | None,
 ) -> KernelFit:
@@ -86,7 +86,7 @@ def fit_kernel(
 
 def _count_sizes(jaws: Sequence[Jaws]) -> int:
     count, last_cm = 0, 0.0
-    for side_cm in sorted(2 * x * y / (x + y) for x, y in (each.size_cm for each in jaws)):
+    for side_cm in sorted(equivalent_square_cm(each.size_cm) for each in jaws):
         if side_cm > _SIZE_RATIO * last_cm:
             count, last_cm = count + 1, side_cm
     return count
@@ -134,7 +134,7 @@ def _solve(products: np.ndarray, terms: int | None) -> tuple[float, Spread]:
 
 
 def _judged(
-    image: OpenImage, target: ExpectedImage, found: np.ndarray, model: BeamModel, algorithm: Algorithm
+    image: OpenImage, target: ExpectedImage, found: np.ndarray, model: BeamModel, algorithm: str
 ) -> FittedField:
     percent = 100 * (found - target.fluence) / target.centre
 

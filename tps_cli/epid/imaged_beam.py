@@ -1,7 +1,7 @@
 """A beam whose fluence came from images, ready for the engine."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,8 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.plane import FluenceMap
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.units import Unit
-from tps_cli.engines.convolution.beam_dose import Exposure
 from tps_cli.epid.text import ImagedBeam
+from tps_cli.fluence.direction import GivenDirection
 from tps_cli.fluence.maps import Fluence
 
 Shot = tuple[BeamGeometry, FluenceMap]
@@ -27,9 +27,10 @@ def beam_from_images(
 ) -> DeliveredBeam:
     """Each fluence times `factor` goes to the engine as it is: it has been through the head already."""
 
-    def expose(geometry: BeamGeometry, fluence: FluenceMap) -> Exposure:
-        return Exposure(geometry, Fluence(FluenceMap(fluence.plane, fluence.values * np.float32(factor))))
+    @cache  # an arc's directions share one map
+    def scaled(fluence: FluenceMap) -> Fluence:
+        return Fluence(FluenceMap(fluence.plane, fluence.values * np.float32(factor)))
 
-    exposures: list[Callable[[], Exposure]] = [partial(expose, *shot) for shot in shots]
+    directions = [GivenDirection(geometry, scaled(fluence)) for geometry, fluence in shots]
     beam = imaged.beam if imaged else None
-    return DeliveredBeam(unit, exposures, mu, shots[0][0], (shots, factor), beam, files, imaged)
+    return DeliveredBeam(unit, directions, mu, shots[0][0], beam, files, imaged)

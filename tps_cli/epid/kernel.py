@@ -7,7 +7,6 @@ import numpy as np
 from scipy import fft
 
 from tps_cli.core.energy import Energy
-from tps_cli.core.settings import Algorithm
 from tps_cli.epid.image import Pixels
 
 LEAST_TRANSFER = 0.1  # so deconvolution raises no frequency's noise more than tenfold
@@ -107,7 +106,7 @@ class FittedField:
 
 @dataclass(frozen=True)
 class PanelKernel:
-    algorithm: Algorithm
+    algorithm: str
     machine: str
     energy: Energy
     gain: float  # signal per relative MU, with the panel at the isocentre

@@ -7,9 +7,8 @@ from scipy.ndimage import map_coordinates
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
-from tps_cli.core.settings import Algorithm
 from tps_cli.epid.image import Pixels, PortalImage
-from tps_cli.fluence.head import open_field
+from tps_cli.fluence.apertures import open_field
 from tps_cli.fluence.maps import Fluence
 from tps_cli.physics.model import BeamModel
 
@@ -45,7 +44,7 @@ class OpenImage:
     def in_beam_frame(self, values: np.ndarray) -> Pixels:
         return self.portal.in_beam_frame(self.signal.holding(values), self.portal.collimator_deg)
 
-    def target(self, estimate: Pixels, model: BeamModel, algorithm: Algorithm) -> ExpectedImage:
+    def target(self, estimate: Pixels, model: BeamModel, algorithm: str) -> ExpectedImage:
         """The jaws follow the edges in `estimate`, or a jaw that is 1 mm off would be fitted as blur."""
         seen = self.in_beam_frame(estimate.values)
         nominal = Pixels.of(_on_one_map(open_field(self.jaws, self.mu, model, algorithm), seen))

@@ -5,7 +5,7 @@ import numpy as np
 from tps_cli.core.machine import Machine
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import FluenceMap, Plane
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.epid.image import Pixels
 from tps_cli.epid.matching import path_deg
 from tps_cli.fluence.head import PIXEL_CM
@@ -22,7 +22,7 @@ def whole_map(fluence: Fluence) -> FluenceMap:
     return fluence.on(Plane.covering(-half_cm, half_cm, -half_cm, half_cm, PIXEL_CM))
 
 
-def planned_map(beam: Beam, machine: Machine, model: BeamModel, algorithm: Algorithm) -> FluenceMap:
+def planned_map(beam: Beam, machine: Machine, model: BeamModel, algorithm: str) -> FluenceMap:
     """Of one fraction, in the frame that the collimator has when the beam comes on."""
     collimator_deg = path_deg(beam)[:, 1]
     if np.ptp(collimator_deg) < 0.1:

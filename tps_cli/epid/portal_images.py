@@ -14,7 +14,7 @@ from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.notices import report_progress, warn
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import FluenceMap
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.core.timing import untimed
 from tps_cli.dose.choices import BeamChoice
@@ -71,7 +71,7 @@ class PortalImages(Delivery):
         return by_energy
 
     @property
-    def algorithm(self) -> Algorithm:
+    def algorithm(self) -> str:
         return next(kernel.algorithm for _, kernel in self._by_energy.values())
 
     def deliver(self, setup: PatientSetup, choice: BeamChoice, settings: Settings) -> list[DeliveredBeam]:

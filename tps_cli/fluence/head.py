@@ -5,10 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from tps_cli.core.plane import FluenceMap, Jaws, Plane, covered_share
-from tps_cli.core.settings import Algorithm
+from tps_cli.core.plane import FluenceMap, Jaws, Plane
 from tps_cli.fluence.maps import Fluence, blur, gaussian_weights, tangents
-from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS, Head
+from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, Head
 from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.model import BeamModel
 
@@ -26,33 +25,24 @@ def aperture_plane(jaws: Jaws) -> Plane:
     )
 
 
-def open_field(jaws: Jaws, mu: float, model: BeamModel, algorithm: Algorithm) -> Fluence:
-    plane = aperture_plane(jaws)
-    wider_x, wider_y = model.head.edge_offset_cm(jaws.size_cm)
-    across = covered_share(plane.x_cm, PIXEL_CM, jaws.x1_cm - wider_x, jaws.x2_cm + wider_x)
-    along = covered_share(plane.y_cm, PIXEL_CM, jaws.y1_cm - wider_y, jaws.y2_cm + wider_y)
-    mu *= head_output(jaws.size_cm, model, algorithm)
-    return head_fluence(FluenceMap(plane, mu * np.outer(along, across)), mu, model)
-
-
-def head_output(field_cm: FieldSize, model: BeamModel, algorithm: Algorithm) -> float:
+def head_output(field_cm: FieldSize, model: BeamModel, algorithm: str) -> float:
     """The part of Sc that head scatter does not explain, so that an open field's centre reads MU x Sc."""
     return float(
         model.corrections(algorithm).collimator_scatter(field_cm) / model.head.in_air_output(*field_cm)
     )
 
 
-def head_fluence(opening: FluenceMap, jawless: np.ndarray | float, model: BeamModel) -> Fluence:
+def head_fluence(opening: FluenceMap, jawless: np.ndarray, model: BeamModel) -> Fluence:
     """The fluence of an aperture. Head scatter follows its shape.
 
-    Both inputs are MU x `head_output` x the transmission of leaves and blocks: `opening` within opaque
+    Both inputs are MU x `head_output` x the transmission of leaves and modifiers: `opening` within opaque
     jaws, and `jawless` on `SMOOTH_PLANE` as if there were none, which is what can leak through them.
     """
     head, plane = model.head, opening.plane
     values = ((1 - head.jaw_transmission) * opening.values).astype(np.float32)
 
     direct = _blur_by_source(values, plane, head)
-    direct *= np.interp(tangents(plane, model.sad_cm), TABLE_TANGENTS, head.off_centre_ratio)
+    direct *= head.ratio_at(tangents(plane, model.sad_cm))
     if not head.jaw_transmission and not head.extra_focal_weights.any():
         return Fluence(FluenceMap(plane, direct))
 
@@ -77,4 +67,4 @@ def _blur_by_source(values: np.ndarray, plane: Plane, head: Head) -> np.ndarray:
 def _leakage(head: Head, sad_cm: float) -> np.ndarray:
     tangent = tangents(SMOOTH_PLANE, sad_cm)
     unshielded = np.interp(tangent, _PRIMARY_COLLIMATOR_TANGENTS, (1, 0))
-    return head.jaw_transmission * unshielded * np.interp(tangent, TABLE_TANGENTS, head.off_centre_ratio)
+    return head.jaw_transmission * unshielded * head.ratio_at(tangent)

@@ -61,6 +61,7 @@ class Spans:
         return values[self.intervals] + times * (values[self.intervals + 1] - values[self.intervals])
 
 
+@dataclass(eq=False)
 class Collimation:
     """A beam's jaws and leaves, cut into strips along the leaves' travel.
 
@@ -68,8 +69,11 @@ class Collimation:
     interval of u open: that of one pair, or where tongue meets groove that which two pairs share.
     """
 
-    def __init__(self, points: ControlPoints, model: LeafModel) -> None:
-        self._model = model
+    points: ControlPoints
+    model: LeafModel
+
+    def __post_init__(self) -> None:
+        points, model = self.points, self.model
         self._transposed = any(banks.travel == "y" for banks in points.leaves)
         absent = np.tile([-FAR_CM, FAR_CM], (len(points), 1))
         self.jaws_cm = np.hstack([absent if j is None else j for j in (points.x_jaws_cm, points.y_jaws_cm)])
@@ -87,7 +91,7 @@ class Collimation:
         corner = np.array(plane.origin_cm)[order] - pixel / 2
         jaws_cm = self._turned(self.jaws_cm + np.repeat(jaw_offsets_cm, 2) * [-1, 1, -1, 1])
         jaws = (jaws_cm - corner.repeat(2)) / pixel.repeat(2)
-        tips = np.array([[-1.0], [1.0]]) * self._model.leaf_end_offset_cm - corner[0]
+        tips = np.array([[-1.0], [1.0]]) * self.model.leaf_end_offset_cm - corner[0]
         edges_cm, pairs = self._strips
         corners = np.zeros((counts[1] + 2, counts[0] + 2))
         _add_delivery(
@@ -98,7 +102,7 @@ class Collimation:
             (edges_cm - corner[1]) / pixel[1],
             pairs,
             float(jaw_transmission),
-            float(self._model.transmission),
+            float(self.model.transmission),
         )
         values = _summed(corners, 1e-11 * spans.mu.sum())
         return np.ascontiguousarray(values.T) if self._transposed else values

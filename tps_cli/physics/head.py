@@ -27,6 +27,10 @@ class Head:
     # Seen from the filter, which is nearer than the source, the jaws' opening spreads wider by this factor.
     extra_focal_spreads: np.ndarray = field(default_factory=lambda: np.ones(EXTRA_FOCAL_SIGMAS_CM.size))
 
+    def ratio_at(self, tangents: np.ndarray) -> np.ndarray:
+        """The off-centre ratio of rays at these angles from the central axis."""
+        return np.interp(tangents, TABLE_TANGENTS, self.off_centre_ratio)
+
     def edge_offset_cm(self, field_cm: FieldSize) -> tuple[float, float]:
         """How far each X and each Y edge lies beyond the jaw's nominal position."""
         x, y = (np.interp(field_cm[axis], self.edge_sides_cm, self.edge_offsets_cm[axis]) for axis in (0, 1))

@@ -1,13 +1,14 @@
 """What was measured on one beam. Field sizes are (x, y) at the isocentre."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from tps_cli.core.energy import Energy
 
 FieldSize = tuple[float, float]
+Side = TypeVar("Side", float, np.ndarray)
 ProfileAxis = Literal["x", "y", "diagonal"]
 
 
@@ -88,7 +89,7 @@ class Measurements:
     in_air: InAirRatio | None = None
 
 
-def equivalent_square_cm(field_cm: FieldSize) -> float:
+def equivalent_square_cm(field_cm: tuple[Side, Side]) -> Side:
     """The side of the square with the same ratio of area to perimeter."""
     return 2 * field_cm[0] * field_cm[1] / (field_cm[0] + field_cm[1])
 

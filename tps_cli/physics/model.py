@@ -119,9 +119,9 @@ class BeamModel:
                 f"({smallest_cm:g} to {largest_cm:g} cm), so the model extrapolates."
             )
 
-    def corrections(self, algorithm: Algorithm) -> Corrections:
+    def corrections(self, algorithm: str) -> Corrections:
         return self.cc if algorithm == Algorithm.CC else self.pb
 
-    def corrected(self, algorithm: Algorithm, **changes: Any) -> "BeamModel":
+    def corrected(self, algorithm: str, **changes: Any) -> "BeamModel":
         changed = replace(self.corrections(algorithm), **changes)
         return replace(self, cc=changed) if algorithm == Algorithm.CC else replace(self, pb=changed)

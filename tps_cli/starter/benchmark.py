@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from tps_cli.core.settings import LIMITS, Algorithm, Device, Settings
 from tps_cli.core.threads import thread_count
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.fields import Field
-from tps_cli.engines.convolution.beam_dose import Exposure
 from tps_cli.engines.convolution.devices import gpu_name, is_simulated, resolve_device
-from tps_cli.engines.convolution.summation import sum_dose
-from tps_cli.fluence.plan_beams import Direction, beam_directions
+from tps_cli.engines.registry import find_engine
+from tps_cli.fluence.direction import Direction
+from tps_cli.fluence.plan_beams import beam_directions
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import make_phantom
 from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
@@ -33,28 +33,28 @@ _FIELD_RUNS = 3
 _LEAF_BOUNDARIES_CM = np.linspace(-15, 15, 61)
 _MACHINE = Machine(leaves=LeafSettings(transmission=0.015, leaf_end_offset_cm=0.0, tongue_and_groove_cm=0.03))
 
-Exposures = Sequence[Callable[[], Exposure]]
-
 
 @dataclass(frozen=True, eq=False)
 class Workload:
     name: str
     patient: Patient
-    exposures: Callable[[BeamModel, Settings], Exposures]
+    directions: Callable[[BeamModel, Settings], Sequence[Direction]]
 
     def run(self, settings: Settings, model: BeamModel | None = None) -> tuple[Volume, Timing]:
         """The dose on the phantom's grid, timed from the beam's description on."""
         model = model or ideal_model()
         with timed() as timing:
-            exposures = self.exposures(model, settings)
-            dose, _ = sum_dose(self.patient, exposures, model, settings, self.patient.grid)
-        return dose, timing
+            directions = self.directions(model, settings)
+            dose = find_engine(settings.algorithm).dose(
+                self.patient, directions, model, settings, self.patient.grid
+            )
+        return Volume(self.patient.grid, dose.values_gy), timing
 
 
 @dataclass(frozen=True)
 class Measurement:
     workload: str
-    algorithm: Algorithm
+    algorithm: str
     on_cpu: Timing
     on_gpu: Timing | None = None
     difference_percent: float | None = None  # the greatest between the two doses, of the CPU's maximum
@@ -103,7 +103,7 @@ def benchmark(
             measurements = tuple(
                 _measure(workload, replace(settings, algorithm=algorithm), runs)
                 for workload, runs in workloads
-                for algorithm in Algorithm
+                for algorithm in (Algorithm.CC, Algorithm.PB)
             )
     gpu = gpu_name() if device == Device.CUDA else None
     return BenchmarkResult(
@@ -133,7 +133,7 @@ def ideal_model() -> BeamModel:
 def field_workload(*, side_cm: float = SIDE_CM, voxel_cm: float = VOXEL_CM) -> Workload:
     """A square field a third as wide as the cube, with the isocentre a third of the way down."""
     field = Field(Jaws.centred(side_cm / 3, side_cm / 3), ssd_cm=100 - side_cm / 3)
-    return Workload("field", make_phantom((side_cm,) * 3, voxel_cm), field.exposures)
+    return Workload("field", make_phantom((side_cm,) * 3, voxel_cm), field.directions)
 
 
 def arc_workload(
@@ -142,13 +142,10 @@ def arc_workload(
     """Apertures of equal MU round the cube's centre, each through the models of the leaves and the head."""
     beam = _arc(side_cm, control_points)
 
-    def expose(direction: Direction) -> Exposure:
-        return Exposure(direction.geometry, direction.fluence())
+    def directions(model: BeamModel, settings: Settings) -> Sequence[Direction]:
+        return beam_directions(beam, _MACHINE, model, settings)
 
-    def exposures(model: BeamModel, settings: Settings) -> Exposures:
-        return [partial(expose, direction) for direction in beam_directions(beam, _MACHINE, model, settings)]
-
-    return Workload("arc", make_phantom((side_cm,) * 3, voxel_cm), exposures)
+    return Workload("arc", make_phantom((side_cm,) * 3, voxel_cm), directions)
 
 
 def _arc(side_cm: float, count: int) -> Beam:

@@ -19,14 +19,12 @@ from tps_cli.physics.pencil import within_radius
 from tps_cli.physics.spectrum import ANNIHILATION_MEV
 from tps_cli.reports.pages import MUTED_COLOUR, PASS_COLOUR, Document
 
-_COLOURS = {Algorithm.CC: "#1f5fa8", Algorithm.PB: "#e08214"}
-_LINES = {Algorithm.CC: "-", Algorithm.PB: "--"}
+_COLOURS: dict[str, str] = {Algorithm.CC: "#1f5fa8", Algorithm.PB: "#e08214"}
+_LINES: dict[str, str] = {Algorithm.CC: "-", Algorithm.PB: "--"}
 _PROFILE_OFFSET = 15  # per cent between one depth's curves and the next's
 
 
-def _draw_computed(
-    axes: Axes, x: np.ndarray, y: np.ndarray, algorithm: Algorithm, label: bool = True
-) -> None:
+def _draw_computed(axes: Axes, x: np.ndarray, y: np.ndarray, algorithm: str, label: bool = True) -> None:
     axes.plot(
         x, y, _LINES[algorithm], color=_COLOURS[algorithm], lw=0.9, label=algorithm.upper() if label else None
     )

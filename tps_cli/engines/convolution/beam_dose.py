@@ -1,7 +1,7 @@
 """One beam's dose by either algorithm. The engine does not know where the fluence came from."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.memory import require_memory
@@ -15,25 +15,25 @@ from tps_cli.engines.convolution.matrix import Lattice, Matrix, MatrixDose
 from tps_cli.fluence.maps import Fluence, interpolation_weights
 from tps_cli.physics.model import BeamModel
 
-_LEAST_BYTES_PER_NODE = {Algorithm.CC: 29, Algorithm.PB: 17}
+_LEAST_BYTES_PER_NODE: dict[str, int] = {Algorithm.CC: 29, Algorithm.PB: 17}
 _FEW_NODES = 1_000_000  # not worth asking the system for its memory
 
 
-@dataclass(frozen=True)
-class Exposure:
-    """A fluence from one direction."""
-
-    geometry: BeamGeometry
-    fluence: Fluence
-
-
-def beam_dose(patient: Patient, exposure: Exposure, model: BeamModel, settings: Settings) -> MatrixDose:
-    dose = device_dose(patient, exposure, model, settings)
+def beam_dose(
+    patient: Patient, geometry: BeamGeometry, fluence: Fluence, model: BeamModel, settings: Settings
+) -> MatrixDose:
+    dose = device_dose(patient, geometry, fluence, model, settings)
     return replace(dose, nodes=tuple(map(backend_of(settings.device).to_host, dose.nodes)))
 
 
 def device_dose(
-    patient: Patient, exposure: Exposure, model: BeamModel, settings: Settings, *, one_of_many: bool = False
+    patient: Patient,
+    geometry: BeamGeometry,
+    fluence: Fluence,
+    model: BeamModel,
+    settings: Settings,
+    *,
+    one_of_many: bool = False,
 ) -> MatrixDose:
     """The beam's dose, left in the memory of the processor that computes it.
 
@@ -42,7 +42,7 @@ def device_dose(
     """
     if one_of_many:
         settings = replace(settings, most_strands=1)
-    backend, geometry, fluence = backend_of(settings.device), exposure.geometry, exposure.fluence
+    backend = backend_of(settings.device)
     algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
     layout = lay_out(patient, geometry, fluence.sharp, settings)
 
@@ -56,7 +56,7 @@ def device_dose(
     if layout.has_window and not one_of_many and layout.can_all_be_fine(settings):
         paths_cm = backend.to_host(outer.depth_cm[-1:])[0]
         if grazes(paths_cm, outer_fluence.values, outer.lattice.rays.pixel_cm[0]):
-            return device_dose(patient, exposure, model, replace(settings, converged=True))
+            return device_dose(patient, geometry, fluence, model, replace(settings, converged=True))
     far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
     dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
     parts = [(outer, outer_fluence, dose)]

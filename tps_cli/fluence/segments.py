@@ -12,8 +12,10 @@ from tps_cli.core.machine import LeafModel, Machine
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam, ControlPoints
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
-from tps_cli.fluence.blocks import Blocks
 from tps_cli.fluence.leaves import FAR_CM, Collimation, Spans, leaf_model
+from tps_cli.fluence.modifiers import Modifier
+from tps_cli.fluence.modifiers.blocks import block_modifiers
+from tps_cli.physics.measurements import FieldSize, equivalent_square_cm
 
 MAX_SEGMENTS = 100_000
 MAX_PIXELS = 50_000_000
@@ -26,27 +28,28 @@ _SAME_ANGLE_DEG = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Segment:
+    """The `Aperture` of a plan."""
+
     geometry: BeamGeometry  # at the MU-weighted mean angles
     mu: float
     jaws: Jaws  # their MU-weighted mean; where the head has none, the extent of the open leaves
     opening: Jaws  # the box round all that jaws and leaves ever leave open, before their offsets
-    reach: Jaws  # the box round all that the jaws ever leave open, in which the leaves leak
+    reach: Jaws
     _spans: Spans = field(repr=False)
     _collimation: Collimation = field(repr=False)
-    _blocks: Blocks | None = field(repr=False)
+    modifiers: tuple[Modifier, ...]
+
+    def output_field_cm(self, smallest_listed_cm: float) -> FieldSize:
+        """Below the smallest listed field, only the head scatter that the aperture cuts off is lost."""
+        x_cm, y_cm = np.maximum(self.jaws.size_cm, smallest_listed_cm).tolist()
+        return x_cm, y_cm
 
     def fluence(
         self, plane: Plane, jaw_transmission: float = 0.0, jaw_offsets_cm: tuple[float, float] = (0.0, 0.0)
     ) -> FluenceMap:
-        """MU times the transmission of jaws, leaves and blocks, as a point source would cast it.
-
-        `jaw_transmission` holds everywhere outside the jaws' opening. The offsets (x, y) draw each jaw back.
-        """
         if math.prod(plane.counts) > MAX_PIXELS:
             raise InputError(f"a fluence map may have {MAX_PIXELS:,} pixels at most", "Use larger pixels.")
         values = self._collimation.fluence(self._spans, plane, jaw_transmission, jaw_offsets_cm)
-        if self._blocks:
-            values *= self._blocks.transmission(plane)
         return FluenceMap(plane, values)
 
 
@@ -71,7 +74,7 @@ def segments(beam: Beam, machine: Machine, max_step_deg: float, mu: float | None
         warn("The plan gives no patient position; head first and supine is taken.")
     points, model = beam.points, leaf_model(beam, machine)
     _warn_of_uncovered_field(points)
-    collimation, blocks = Collimation(points, model), Blocks(beam, machine) if beam.blocks else None
+    collimation, modifiers = Collimation(points, model), block_modifiers(beam, machine)
     mu = beam.total_mu if mu is None else mu
     if mu <= 0:
         return []
@@ -96,7 +99,7 @@ def segments(beam: Beam, machine: Machine, max_step_deg: float, mu: float | None
             jaws = Jaws(*np.average(fields[known], 0, spans.mu[known]).tolist()) if known.size else reach
             opening = reach if np.isnan(openings[:, part]).all() else _envelope(openings[:, part])
             total = float(spans.mu[part].sum())
-            result.append(Segment(geometry, total, jaws, opening, reach, spans[part], collimation, blocks))
+            result.append(Segment(geometry, total, jaws, opening, reach, spans[part], collimation, modifiers))
     return result
 
 
@@ -140,7 +143,7 @@ def _field_edges_cm(
 
 def _by_field_size(indices: np.ndarray, edges_cm: np.ndarray) -> list[np.ndarray]:
     x, y = np.fmax(edges_cm[:, 1::2] - edges_cm[:, ::2], _SMALLEST_FIELD_CM).T
-    squares = 2 * x * y / (x + y)
+    squares = equivalent_square_cm((x, y))
     classes = (np.log(squares.max() / squares) / np.log(_SIZE_RATIO)).astype(int)
     return [indices[classes == size] for size in np.unique(classes)]
 
