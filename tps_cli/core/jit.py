@@ -1,26 +1,30 @@
 """Compiling with Numba: once, into a cache that can be written and never goes stale."""
 
 import hashlib
-import inspect
 import logging
 import os
+import pickle
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import event
-from numba.extending import is_jitted
 
 from tps_cli.core.cache import cache_folder, is_writable
+from tps_cli.core.fingerprint import fingerprint
 from tps_cli.core.timing import pauses
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering and fused multiply-add let loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(function: F) -> F:
@@ -28,19 +32,23 @@ def kernel(function: F) -> F:
     return cast(F, cached(partial(numba.njit, **_OPTIONS), function))
 
 
-def cached(
-    compiler: Callable[..., Any], function: Callable[..., Any], source: Callable[..., Any] | None = None
-) -> Any:
-    """`compiler(cache=...)(function)`, kept for as long as the code that `source` reaches stays the same."""
+def cached(compiler: Callable[..., Any], function: Callable[..., Any], *also: object) -> Any:
+    """`compiler(cache=...)(function)`, kept for as long as all that it and `also` reach stays the same.
+
+    The compiler must wait for the first call, so it takes no signature.
+    """
     root = _cache_root()
     if root is None:
         return compiler(cache=False)(function)
-    folder = root / _source_digest(function, source or function)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root)
     try:
-        return compiler(cache=True)(function)
+        dispatcher = compiler(cache=True)(function)
     finally:
         numba.config.CACHE_DIR = previous
+    if hasattr(dispatcher, "_cache"):  # a simulator has none
+        assert not dispatcher.overloads, "it was compiled into Numba's own cache, which can go stale"
+        dispatcher._cache._cache_file = _Store(root, dispatcher, also)
+    return dispatcher
 
 
 def inline(function: F) -> F:
@@ -54,21 +62,36 @@ def _cache_root() -> Path | None:
     return Path(chosen) if chosen and is_writable(Path(chosen)) else cache_folder("compiled")
 
 
-def _source_digest(*functions: Callable[..., Any]) -> str:
-    """A hash of every file whose code can end up in `functions`. Numba itself watches only the first."""
-    files, modules, pending = {__file__}, set(), list(functions)
-    while pending:
-        current = pending.pop()
-        if (file := inspect.getfile(current)) not in files:
-            files.add(file)
-            names = list(current.__globals__.values())
-            ours = [name for name in names if isinstance(name, ModuleType) and "tps_cli" in name.__name__]
-            modules |= {inspect.getfile(module) for module in ours}
-            names += [name for module in ours for name in vars(module).values()]
-            pending += [name.py_func for name in names if is_jitted(name)]
-    code = b"".join(Path(file).read_bytes() for file in sorted(files | modules))
-    digest = hashlib.sha256(code).hexdigest()[:12]
-    return f"{digest}-checked" if numba.config.BOUNDSCHECK else digest
+class _Store:
+    """In place of Numba's index, which watches one source file and trusts what it reads.
+
+    Each compiled function is a file that is named by its fingerprint and starts with its checksum, so
+    processes and installations can share the folder, and a damaged file is compiled again.
+    """
+
+    def __init__(self, root: Path, dispatcher: Any, also: tuple[object, ...]) -> None:
+        self._root, self._dispatcher, self._also = root, dispatcher, also
+        self._index = dispatcher._cache._cache_file
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        signature, *target = key
+        tools = sys.version, np.__version__, llvmlite.__version__, numba.__version__
+        switches = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.ENABLE_CUDASIM
+        digest = fingerprint(self._dispatcher, self._also, signature, repr(target), tools, switches)
+        return self._root / f"{self._dispatcher.py_func.__name__}-{digest[:24]}.nbc"
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        try:
+            content = self._path(key).read_bytes()
+        except OSError:
+            return None
+        checksum, data = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        return pickle.loads(data) if hashlib.sha256(data).digest() == checksum else None
+
+    def save(self, key: tuple[Any, ...], compiled: Any) -> None:
+        path, data = self._path(key), self._index._dump(compiled)
+        with suppress(OSError), self._index._open_for_write(str(path)) as file:  # a full disk only costs time
+            file.write(hashlib.sha256(data).digest() + data)
 
 
 class _PauseClock(event.Listener):

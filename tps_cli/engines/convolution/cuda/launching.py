@@ -67,7 +67,7 @@ def kernel_of(work: Work) -> Any:
         run((cuda.grid(1), count, cuda.gridsize(1)), *arguments)
 
     kernel.__name__ = kernel.__qualname__ = work.__name__.strip("_")  # for profilers
-    return jit.cached(partial(cuda.jit, fastmath=True), kernel, work)
+    return jit.cached(partial(cuda.jit, fastmath=True), kernel, _for_device)
 
 
 def _for_device(work: Work) -> Work:
@@ -88,7 +88,9 @@ def _for_simulator(work: Work) -> Work:
     It keeps the GIL, which makes its additions atomic.
     """
     signature = numba.void(Items.__metadata__[0], *argument_types(work))  # type: ignore[attr-defined]
-    compiled = jit.cached(partial(numba.njit, signature, error_model="numpy", boundscheck=True), work)
+    compiled = jit.cached(partial(numba.njit, error_model="numpy", boundscheck=True), work)
+    compiled.compile(signature)
+    compiled.disable_compile()
     return lambda items, *values: compiled(items, *(np.asarray(v) if np.ndim(v) else v for v in values))
 
 
