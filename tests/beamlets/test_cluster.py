@@ -5,12 +5,13 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
 from tests.beamlets.runs import assert_same, small_run
 from tps_cli.core.errors import InputError
-from tps_cli.core.notices import listen_to_progress
+from tps_cli.core.notices import listen_to_progress, warn
 
 distributed = pytest.importorskip("distributed")
 LOCAL = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -159,3 +160,41 @@ def test_tls_is_set_up_by_dask_s_own_configuration(ideal_model, local, tmp_path)
         assert_same(
             small_run(ideal_model, tmp_path / "b.h5", scheduler=cluster.scheduler_address).file, local
         )
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from tps_cli.beamlets import cluster\nprint('ran')\n"
+        "with cluster.started(1, cluster.Device.CPU) as started:\n    print(started._worker_threads())\n"
+    )
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
+    assert (run.stdout.split(), run.stderr) == (["ran", "1"], "")
+
+
+def test_a_worker_s_warnings_reach_the_client(ideal_model, scheduler, tmp_path, monkeypatch):
+    def resolve_device(_):
+        warn("The GPU is not used.")
+        return "cpu"
+
+    monkeypatch.setattr("tps_cli.beamlets.cluster.resolve_device", resolve_device)
+    options = {**LOCAL, "nthreads": 1}
+    scheduler.worker_spec[0] = {"cls": distributed.Worker, "options": options}
+    scheduler.scale(1)
+    result = small_run(ideal_model, tmp_path / "b.h5", scheduler=scheduler.scheduler_address)
+    assert "The GPU is not used." in result.warnings
+
+
+def test_a_scheduler_without_tps_is_named(ideal_model, scheduler, tmp_path, monkeypatch):
+    monkeypatch.setattr("tps_cli.beamlets.cluster.find_spec", {}.get)
+    with pytest.raises(InputError, match=r"the scheduler at \S+ has no tps"):
+        small_run(ideal_model, tmp_path / "b.h5", scheduler=scheduler.scheduler_address)
+
+
+@pytest.mark.parametrize("changed", ["core/grid.py", "attenuation.csv"])
+def test_the_release_covers_all_that_a_dose_depends_on(monkeypatch, changed):
+    from tps_cli.beamlets import cluster
+
+    before, read = cluster._release(), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * path.match(changed))
+    assert cluster._release() != before

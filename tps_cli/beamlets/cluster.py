@@ -3,25 +3,29 @@
 import hashlib
 import logging
 import os
+import sys
 import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from ipaddress import ip_address
 from itertools import islice
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import dask
 from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster, WorkerPlugin, get_worker
 from distributed.comm import get_address_host, parse_address
 
+import beamdata
 from tps_cli.beamlets.beam_doses import beam_doses
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, Job
 from tps_cli.core.errors import InputError
-from tps_cli.core.notices import warn
+from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.settings import Device
 from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.core.timing import Timing, pauses, timed
@@ -37,10 +41,11 @@ _RESUME = "The finished beams are kept: go on with --resume."
 
 
 def _release() -> str:
-    """With a hash of the code that computes doses, which may differ between checkouts of one version."""
-    packages = [Path(__file__).parents[1] / name for name in ("beamlets", "engines", "fluence", "physics")]
-    texts = sorted(path.read_text("utf-8") for package in packages for path in package.rglob("*.py"))
-    return f"{VERSION} ({hashlib.sha256(''.join(texts).encode()).hexdigest()[:8]})"
+    """With a hash of the code and the packaged physics, which may differ between checkouts of one version."""
+    code = sorted(path.read_bytes() for path in Path(__file__).parents[1].rglob("*.py"))
+    data = sorted(path.read_bytes() for path in Path(beamdata.__file__).parent.glob("water/*.*"))
+    content = b"".join(code + data).replace(b"\r\n", b"\n")  # as a checkout on Windows may end its lines
+    return f"{VERSION} ({hashlib.sha256(content).hexdigest()[:8]})"
 
 
 _RELEASE = _release()
@@ -58,6 +63,7 @@ class _Done(NamedTuple):
     cpu_seconds: float
     worker: str
     compiling_seconds: float
+    warnings: list[str]
 
 
 def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> _Done:
@@ -65,15 +71,16 @@ def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> _Don
         raise InputError(f"a worker has tps {_RELEASE}, not {version}", "Install one release everywhere.")
     shared = get_worker().plugins[plugin]
     settings = shared.job.settings
-    if (device := resolve_device(settings.device)) != settings.device:
-        shared.job = replace(shared.job, settings=replace(settings, device=device))
-    start, paused = time.thread_time(), pauses.seconds
-    with use_threads(threads), timed() as timing:
-        doses = beam_doses(shared.job, beam)
+    with collect_warnings(isolated=True) as warnings:
+        if (device := resolve_device(settings.device)) != settings.device:
+            shared.job = replace(shared.job, settings=replace(settings, device=device))
+        start, paused = time.thread_time(), pauses.seconds
+        with use_threads(threads), timed() as timing:
+            doses = beam_doses(shared.job, beam)
     # The process's clock would also count the other tasks of a worker with several threads.
     own_seconds = time.thread_time() - start if threads == 1 else timing.calculation_cpu_seconds
     cpu_seconds = min(own_seconds, timing.calculation_cpu_seconds)
-    return _Done(doses, cpu_seconds, get_worker().address, pauses.seconds - paused)
+    return _Done(doses, cpu_seconds, get_worker().address, pauses.seconds - paused, warnings)
 
 
 class Cluster:
@@ -104,6 +111,8 @@ class Cluster:
                     done: _Done = future.result(timeout=_FETCH_SECONDS)
                     timing.calculation_cpu_seconds += done.cpu_seconds
                     compiling[done.worker] = max(compiling.get(done.worker, 0), done.compiling_seconds)
+                    for message in done.warnings:
+                        warn(message)
                     yield running.pop(future), done.doses
         except (InputError, MemoryError):
             raise
@@ -114,7 +123,7 @@ class Cluster:
         except Exception as error:  # Dask passes on whatever a worker or a connection raised
             cause = f"the cluster failed ({type(error).__name__}: {error})"
             raise InputError(
-                cause, f"Check that it runs, with this tps on every worker. {_RESUME}"
+                cause, f"Check that it runs, with this tps on the scheduler and every worker. {_RESUME}"
             ) from error
         finally:
             with suppress(Exception):
@@ -147,7 +156,31 @@ def joined(address: str) -> Iterator[Cluster]:
     if scheme not in ("tls", "wss") and not _is_loopback(host):
         warn(f"The patient's data goes to {address} unencrypted. A tls:// address protects it.")
     with client:
+        _require_tps_on_scheduler(client, address)
         yield Cluster(client, threads_per_task=1)
+
+
+def _require_tps_on_scheduler(client: Client, address: str) -> None:
+    """It unpacks every task that it passes on."""
+    try:
+        found = client.run_on_scheduler(find_spec, "tps_cli")
+    except Exception:  # it may forbid such questions, and then the first task tells
+        return
+    if not found:
+        raise InputError(
+            f"the scheduler at {address} has no tps",
+            "It needs the same release as the workers: install that there, and start it again.",
+        )
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """A new process would run the caller's script again, unless that has a guard. Workers need none of it."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
 
 
 @contextmanager
@@ -173,6 +206,7 @@ def started(workers: int, device: Device) -> Iterator[Cluster]:
     options = {"host": _LOOPBACK, "port": 0, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     no_pages = {f"distributed.{role}.http.routes": () for role in ("scheduler", "worker")}
     with ExitStack() as stack:
+        stack.enter_context(_without_main_script())
         stack.enter_context(dask.config.set({**no_pages, "distributed.worker.profile.enabled": False}))
         cluster = SpecCluster(
             {number: worker(number) for number in range(workers)},
