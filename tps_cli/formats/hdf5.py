@@ -7,7 +7,7 @@ checksum, and where one flipped bit sends the library into an endless loop.
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar, get_origin, get_type_hints
@@ -50,10 +50,24 @@ def read_json(dataset: h5py.Dataset) -> Any:
     return json.loads(np.asarray(dataset[()]).item())
 
 
+def _opened(path: Path) -> h5py.File:
+    """Without a lock, which network shares refuse.
+
+    Where the caller's own program has the file open, HDF5 insists on the way it was locked there.
+    """
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        for locking in (None, True, "best-effort"):
+            with suppress(OSError):
+                return h5py.File(path, "r", locking=locking)
+        raise
+
+
 def kind_of(path: Path) -> str | None:
     """What one of our files says that it is; None for any other file."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _opened(path) as file:
             return text_attribute(file, "format")
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         return None
@@ -63,7 +77,7 @@ def kind_of(path: Path) -> str | None:
 def reading(path: Path, kind: str, version: int, remedy: str) -> Iterator[h5py.File]:
     """Open a file of this kind and at most this version. Damage found within the block is bad input."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _opened(path) as file:
             if "format" not in file.attrs or text_attribute(file, "format") != kind:
                 raise InputError(f"this is no {kind}", remedy, file=path)
             if (found := int(file.attrs["format_version"])) > version:
