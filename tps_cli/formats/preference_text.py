@@ -11,6 +11,10 @@ from tps_cli.formats.tables import parse_number
 MAX_COMMENT_NESTING = 100
 
 _NEXT = re.compile(r"\s+|//[^\n]*|(?P<mark>/\*|<\*|\*/)|(?P<word>(?:(?!//|/\*|\*/)\S)+)")
+# A number that ends a comment, well apart from its words or right after the last of the algorithms.
+_STRAY = re.compile(
+    r"(?:\S(?:\s{3,}|\s*\t\s*)|(?i:for (?:collapsed cone|monte carlo))\W*\s)(\d*[.,]?\d+)\s*$"
+)
 _COMMENT_MARK = re.compile(r"/\*|\*/")
 
 
@@ -63,6 +67,13 @@ def read_versioned_tokens(path: Path, version: int) -> list[Token]:
             f"The first value must be {version}; a newer format needs a newer tps.",
         )
     return tokens[1:]
+
+
+def stray_tokens(path: Path) -> list[Token]:
+    """Values that have slipped onto the end of a // line, as in files that are copied from a printed page."""
+    lines = enumerate(read_text(path).split("\n"), 1)
+    found = ((number, _STRAY.search(line[-200:])) for number, line in lines if line.lstrip().startswith("//"))
+    return [Token(match[1], path, number) for number, match in found if match]
 
 
 def _comment_end(text: str, position: int, opening: Token) -> int:

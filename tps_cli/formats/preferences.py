@@ -1,6 +1,8 @@
 """The resources folder: preference files, and the way from there to the beam data."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import LIMITS, Algorithm, Settings
 from tps_cli.formats.files import ALGORITHM_FILE, BEAM_DATA_POINTER, RESOURCES_POINTER, SPACING_FILE
-from tps_cli.formats.preference_text import read_tokens, read_versioned_tokens
+from tps_cli.formats.preference_text import Token, read_tokens, read_versioned_tokens, stray_tokens
 
 
 class _Value(NamedTuple):
@@ -66,22 +68,42 @@ def read_preferences(resources: Path | None = None) -> Settings:
     for (file_name, version), layout in _FILES.items():
         if folder is None or not (path := folder / file_name).exists():
             continue
-        tokens = read_versioned_tokens(path, version)
-        if len(tokens) > len(layout):
-            raise tokens[len(layout)].error(
-                f"{tokens[len(layout)].text[:40]!r} follows the last value",
-                "Remove it, or make it a // comment.",
-            )
-        if missing := [value.name for value in layout[len(tokens) :]]:
+        values = _values(_with_strays(read_versioned_tokens(path, version), path, layout), layout)
+        if missing := [value.name for value in layout[len(values) :]]:
             warn(f"{path} stops early, so defaults hold for {'; '.join(missing)}.")
-        values: dict[str, object] = {}
-        for token, value in zip(tokens, layout, strict=False):
-            number = token.number(value.name, *(value.limits or LIMITS[value.setting]), whole=value.whole)
-            values[value.setting] = int(number) if value.whole else number
         if "algorithm" in values:
             values["algorithm"] = Algorithm.CC if values["algorithm"] else Algorithm.PB
         settings = settings.overridden(str(path), **values)
     return settings
+
+
+def _values(tokens: Sequence[Token], layout: Sequence[_Value]) -> dict[str, object]:
+    if len(tokens) > len(layout):
+        raise tokens[len(layout)].error(
+            f"{tokens[len(layout)].text[:40]!r} follows the last value", "Remove it, or make it a // comment."
+        )
+    values: dict[str, object] = {}
+    for token, value in zip(tokens, layout, strict=False):
+        number = token.number(value.name, *(value.limits or LIMITS[value.setting]), whole=value.whole)
+        values[value.setting] = int(number) if value.whole else number
+    return values
+
+
+def _with_strays(tokens: list[Token], path: Path, layout: Sequence[_Value]) -> list[Token]:
+    """Add as many of the values that stand at the ends of comments as the file has room and need for."""
+    strays = stray_tokens(path)[: len(layout)]
+    for count in range(len(strays), 0, -1):
+        for chosen in combinations(strays, count):
+            merged = sorted([*tokens, *chosen], key=lambda token: token.line)
+            with suppress(InputError):
+                _values(merged, layout)
+                for token in chosen:
+                    warn(
+                        f"{path}, line {token.line}: the {token.text} at the end of the comment is read as "
+                        f"{layout[merged.index(token)].name}. Put it on a line of its own."
+                    )
+                return merged
+    return tokens
 
 
 def _follow(pointer: Path) -> Path:
