@@ -6,6 +6,7 @@ import sys
 from functools import cache
 from importlib.util import find_spec
 
+import numba
 from numba import config
 
 from tps_cli.core.errors import InputError
@@ -57,6 +58,9 @@ def _obstacle() -> tuple[str, str] | None:
             cuda.current_context()
             if not cuda.is_supported_version() or not cuda.cudadrv.nvvm.is_available():
                 return "numba-cuda finds no CUDA compiler that it supports", install
+    except (ImportError, AttributeError) as error:
+        upgrade = 'Upgrade it with pip install --upgrade "tps-cli[cuda]"'
+        return f"numba-cuda does not load beside Numba {numba.__version__} ({error})", upgrade
     except Exception as error:  # drivers and their bindings fail in many ways
         return f"CUDA does not start ({error})", "Check the NVIDIA driver with nvidia-smi"
     return None
