@@ -13,7 +13,7 @@ from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.core.threads import use_threads
 from tps_cli.evaluation.gamma import gamma_index, gamma_of_maps
-from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Grade
 from tps_cli.evaluation.gamma_search import build_pyramid
 
 SMALL = Grid((-0.41, -0.33, -0.27), (0.31, 0.23, 0.29), (4, 4, 3))
@@ -149,6 +149,6 @@ def test_doses_that_cannot_be_compared_are_refused(reference, evaluated, message
 
 def test_the_verdict_follows_the_limits_of_tg218():
     verdicts = [GammaCriteria().judge(rate) for rate in (95, 94.99, 90, 89.99)]
-    assert verdicts == [Verdict.PASS, Verdict.OUT_OF_TOLERANCE, Verdict.OUT_OF_TOLERANCE, Verdict.ACTION]
+    assert verdicts == [Grade.PASS, Grade.OUT_OF_TOLERANCE, Grade.OUT_OF_TOLERANCE, Grade.ACTION]
     assert GammaCriteria().is_tg218 and not GammaCriteria(dta_mm=3).is_tg218
-    assert GammaCriteria(pass_rate_percent=80).judge(85) is Verdict.PASS
+    assert GammaCriteria(pass_rate_percent=80).judge(85) is Grade.PASS

@@ -3,13 +3,13 @@ import pytest
 from matplotlib.figure import Figure
 
 from tests.comparison.doses import GRID, blob, dose, prism, rectangle
+from tps_cli.checking import comparison_pages as sections
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.dose.plot import plot_dose
+from tps_cli.evaluation.checks import rounded_down
 from tps_cli.evaluation.comparison import compare
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
-from tps_cli.reports import comparison as sections
-from tps_cli.reports.comparison_text import rate
 from tps_cli.reports.pages import Document
 from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm
 
@@ -53,11 +53,11 @@ def test_the_sections_say_what_was_found():
     sections.add_slices(document, comparison, PATIENT)
     sections.add_dvhs(document, comparison)
     sections.add_point_doses(document, comparison)
-    sections.add_settings(document, [("Model", "Linac 1")], ["Beware."])
+    document.closing([("Model", "Linac 1")], ["Beware."])
     texts = [text.get_text() for page in document.pages for text in page.texts]
     assert texts[1].startswith("FAIL") and "as in AAPM TG-218" in texts[2]
     assert {"Through the largest region that fails", "_PTV", "+40.00", "Linac 1", "Beware."} <= set(texts)
 
 
 def test_a_rate_just_below_the_limit_is_not_rounded_up_to_it():
-    assert [rate(94.99), rate(95.0), rate(100.0)] == ["94.9", "95.0", "100.0"]
+    assert [rounded_down(94.99), rounded_down(95.0), rounded_down(100.0)] == ["94.9", "95.0", "100.0"]

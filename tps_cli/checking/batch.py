@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from tps_cli.checking import comparison_text as text
 from tps_cli.checking.check_plan import PlanCheck
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.timing import Timing
-from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
+from tps_cli.evaluation.checks import rounded_down
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Grade
 from tps_cli.formats.files import check_outputs, check_report_name
-from tps_cli.reports import comparison_text as text
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class PlanChecks:
                 case.patient_id,
                 case.plan,
                 "not checked" if case.error else "pass" if case.passed else "FAIL",
-                text.rate(case.pass_rate),
+                rounded_down(case.pass_rate),
                 text.number(case.mean_gamma, ".3f"),
                 text.number(case.scale_factor, ".4f"),
                 str(len(case.warnings)),
@@ -135,7 +136,7 @@ def _outcome(
         result.plan.patient_id,
         result.plan.label,
         result.passed,
-        Verdict.OUT_OF_TOLERANCE if gamma.passed and not result.passed else gamma.verdict,
+        Grade.OUT_OF_TOLERANCE if gamma.passed and not result.passed else gamma.verdict,
         gamma.pass_rate,
         gamma.mean,
         result.comparison.scale or 1.0,

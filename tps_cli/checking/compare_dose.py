@@ -88,7 +88,7 @@ def compare_dose(
             except InputError as error:
                 raise InputError(error.cause, error.remedy, file=f"{reference} and {evaluated}") from None
     if out:
-        from tps_cli.reports.comparison import write_comparison_report  # Matplotlib is slow to load
+        from tps_cli.checking.comparison_pages import write_comparison_report  # Matplotlib is slow to load
 
         subject = [("Reference", _describe(wanted.header)), ("Evaluated", _describe(found.header))]
         subject += [("Region compared", region.name)] if region else []

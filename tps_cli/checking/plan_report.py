@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from tps_cli.checking import comparison_pages as sections
+from tps_cli.checking import comparison_text as text
 from tps_cli.core.patient import Patient
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
-from tps_cli.reports import comparison as sections
-from tps_cli.reports import comparison_text as text
 from tps_cli.reports.pages import FAIL_COLOUR, pdf_report
 
 
@@ -34,7 +34,7 @@ def write_plan_report(
             "The dose at its isocentre is each beam's own, over all fractions and not rescaled."
         )
         document.table(*beams)
-        sections.add_settings(document, [*settings, *sections.method_rows(comparison)], warnings)
+        document.closing([*settings, *sections.method_rows(comparison)], warnings)
 
 
 def write_summary_report(

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from tps_cli.checking import comparison_pages as sections
+from tps_cli.checking import comparison_text
 from tps_cli.core.patient import Patient
 from tps_cli.epid import text as epid_text
 from tps_cli.epid.text import FAULTS_SHOWN, ImagedBeam
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.fluence import FAULT_CM2, FAULT_PERCENT, FAULT_WIDTH_CM, FluenceComparison
-from tps_cli.reports import comparison as sections
-from tps_cli.reports import comparison_text
 from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
 
 _MAPS_HEIGHT, _PROFILES_HEIGHT = 0.2, 0.145
@@ -58,7 +58,7 @@ def write_delivery_report(
             document.heading(heading)
             document.table(*listing)
         kernels = [("EPID kernel", str(kernel)) for kernel in dict.fromkeys(each.kernel for each in imaged)]
-        sections.add_settings(document, [*kernels, *settings, *sections.method_rows(comparison)], warnings)
+        document.closing([*kernels, *settings, *sections.method_rows(comparison)], warnings)
 
 
 def _add_fluences(document: Document, beams: Sequence[ImagedBeam]) -> None:

@@ -7,7 +7,7 @@ from tps_cli.dose.case import Anatomy
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.plan_dose import BeamResult
 from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells
-from tps_cli.reports.comparison_text import Listing, Rows, grid_line
+from tps_cli.reports.text import Listing, Rows, grid_line
 
 
 def beam_listing(results: Sequence[BeamResult]) -> Listing:

@@ -7,11 +7,11 @@ from typing import Any
 from rich.console import RenderableType
 from rich.text import Text
 
+from tps_cli.checking import comparison_text as text
 from tps_cli.cli.terminal import table
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.dvh import Dvh, Metric
 from tps_cli.evaluation.gamma import Gamma
-from tps_cli.reports import comparison_text as text
 
 
 def gamma_keys(gamma: Gamma) -> dict[str, Any]:

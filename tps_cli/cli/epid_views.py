@@ -10,7 +10,7 @@ from tps_cli.cli.comparison_views import gamma_keys
 from tps_cli.cli.terminal import OUT_OF_TOLERANCE, Outcome, table
 from tps_cli.epid import text
 from tps_cli.epid.text import ImagedBeam
-from tps_cli.evaluation.gamma_criteria import Verdict
+from tps_cli.evaluation.gamma_criteria import Grade
 
 _IMAGES_SHOWN = 20
 
@@ -29,7 +29,7 @@ def add_images(outcome: Outcome, beams: Sequence[ImagedBeam], *, judged: bool) -
         *outcome.views,
     ]
     if judged and (failure := text.failure_line(beams)):
-        keys |= {"passed": False, "verdict": Verdict.OUT_OF_TOLERANCE} if keys["passed"] else {}
+        keys |= {"passed": False, "verdict": Grade.OUT_OF_TOLERANCE} if keys["passed"] else {}
         views.append(Text(f"The check FAILS: {failure}.", style="bold red"))
         outcome.exit_code = OUT_OF_TOLERANCE
     outcome.keys, outcome.views = keys, views

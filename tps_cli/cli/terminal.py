@@ -147,11 +147,12 @@ def _print_json(outcome: Outcome, warnings: list[str]) -> None:
 
 def _print_views(outcome: Outcome) -> None:
     console = _console()
-    for view in outcome.views:
-        console.print(plain(view) if isinstance(view, str) else view, soft_wrap=isinstance(view, str))
+    views = list(outcome.views)
     if timing := outcome.timing:
         seconds = f"{timing.calculation_seconds:.2f} s ({timing.calculation_cpu_seconds:.2f} s of CPU)"
-        console.print(f"Calculated in {seconds}.", style="dim")
+        views.insert(-1, Text(f"Calculated in {seconds}.", style="dim"))  # the last view is the result
+    for view in views:
+        console.print(plain(view) if isinstance(view, str) else view, soft_wrap=isinstance(view, str | Text))
 
 
 def _explain(error: Exception) -> str:

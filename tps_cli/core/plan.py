@@ -138,6 +138,7 @@ class Plan:
     frame_uid: str = ""
     structure_set_uid: str = ""
     path: Path | None = None
+    target_rois: tuple[int | str, ...] = ()  # of its dose references: an ROI's number, or else a site's name
 
     def select(self, numbers: Collection[int] | None = None) -> tuple[Beam, ...]:
         """The beams to compute, by default all. Each is checked now, before any work is done."""

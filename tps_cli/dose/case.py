@@ -23,7 +23,7 @@ from tps_cli.formats.dicom.ct import CtSeries, ct_series, read_ct
 from tps_cli.formats.dicom.dataset import Item
 from tps_cli.formats.dicom.folder import Entry, scan_folder
 from tps_cli.formats.dicom.matching import Choice, choose, choose_doses
-from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.formats.dicom.rtdose import dose_header, read_dose
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.formats.dicom.writing import MANUFACTURER
@@ -44,6 +44,7 @@ class Case:
     ct: CtSeries | None
     frame_uid: str
     entries: tuple[Entry, ...] = field(repr=False)  # all that was found, used or not
+    patient_ids: tuple[tuple[str, str], ...] = ()  # the modality and the PatientID of each file in use
 
     @property
     def files(self) -> list[Path]:
@@ -83,12 +84,15 @@ class Anatomy:
     body: str  # the ROI's name, or "" where the body was found in the CT
     overrides: tuple[Override, ...]  # in the order applied
     density_source: str
+    scanned_cm: tuple[np.ndarray, np.ndarray] | None = None  # the low and the high corner of the CT
 
 
 @dataclass(frozen=True, eq=False)
 class PlannedDose:
     volume: Volume  # Gy, of all fractions
     files: tuple[Path, ...]  # that were added up
+    patient_ids: tuple[str, ...] = ()
+    plan_uids: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -140,8 +144,9 @@ def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, c
     series = ct_series(scanned.headers) if scanned else None
     frame_uid = (series and series.frame_uid) or min(frames, default="")
 
-    patients = {entry.header.text("PatientID") for entry in (plan_entry, drawn, scanned) if entry} - {""}
-    if len(patients) > 1:
+    used = filter(None, (plan_entry, drawn, scanned))
+    patient_ids = tuple(dict.fromkeys((e.modality, h.text("PatientID")) for e in used for h in e.headers))
+    if len(patients := {patient_id for _, patient_id in patient_ids} - {""}) > 1:
         warn(f"The case's files name different patients: {', '.join(sorted(patients))}.")
     return Case(
         folder,
@@ -150,6 +155,7 @@ def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, c
         series,
         frame_uid,
         tuple(entries),
+        patient_ids,
     )
 
 
@@ -191,7 +197,8 @@ def build_patient(
         names = ", ".join(roi.name for roi in structures.rois if not roi.is_empty)
         remedy = f"Name the body with --body, among: {names}." if names else "Export the CT or the RTSTRUCT."
         raise InputError("there is neither a CT nor a body contour", remedy, file=case.folder)
-    return Anatomy(patient, outline.name if outline else "", tuple(overrides), source)
+    scanned_cm = ct.grid.bounds_cm if ct else None
+    return Anatomy(patient, outline.name if outline else "", tuple(overrides), source, scanned_cm)
 
 
 def planned_dose(case: Case, *, dose: Choice = None, beams: Collection[int] | None = None) -> PlannedDose:
@@ -212,7 +219,12 @@ def planned_dose(case: Case, *, dose: Choice = None, beams: Collection[int] | No
             raise InputError(cause, "Export the dose summed by PLAN.", file=part.path)
         total = Volume(total.grid, total.values + volume.values) if total else volume
     assert total is not None
-    return PlannedDose(total, tuple(part.path for part in parts))
+    return PlannedDose(
+        total,
+        tuple(part.path for part in parts),
+        tuple(part.header.text("PatientID") for part in parts),
+        tuple(uid for part in parts for uid in dose_header(part.header).plan_uids if uid),
+    )
 
 
 def _positioned(plan: Plan, ct: CtSeries) -> Plan:

@@ -18,6 +18,7 @@ from tps_cli.dose.choices import BeamChoice
 from tps_cli.dose.fields import SSD_RANGE_CM, Field
 from tps_cli.dose.patient_setup import Boluses, PatientSetup
 from tps_cli.dose.units import Unit, load_unit, plan_units
+from tps_cli.evaluation.checks import Check
 from tps_cli.evaluation.curves import entry_distance_cm
 from tps_cli.fluence.direction import Direction
 from tps_cli.fluence.plan_beams import beam_directions
@@ -31,6 +32,11 @@ class DeliveryRecord(Protocol):
 
     @property
     def kind(self) -> str: ...
+
+    @property
+    def checks(self) -> Sequence[Check]:
+        """They join the verdict of a plan's check."""
+        ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from tps_cli.formats.dicom.folder import Entry, scan_folder
 from tps_cli.formats.dicom.rtdose import read_dose
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
-from tps_cli.reports.comparison_text import grid_line
 from tps_cli.reports.inspection import Inspection, TitledListing
+from tps_cli.reports.text import grid_line
 
 
 def inspect_dicom(path: Path) -> Inspection | None:

@@ -11,7 +11,6 @@ from tps_cli.epid.fitting import KernelFit
 from tps_cli.epid.image import PortalImage
 from tps_cli.epid.kernel import Spread
 from tps_cli.epid.text import kernel_listings
-from tps_cli.reports.comparison import add_settings
 from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
 
 _CURVES = (
@@ -58,7 +57,7 @@ def write_kernel_report(
             )
             for image, field in zip(images, kernel.fields, strict=True)
         ]
-        add_settings(document, rows, warnings)
+        document.closing(rows, warnings)
 
 
 def _add_spread(document: Document, spread: Spread) -> None:

@@ -1,7 +1,7 @@
 """Kernels and delivered beams, in rows that read the same on the terminal and on paper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,9 @@ from tps_cli.dose.deliveries import PORTAL_IMAGES
 from tps_cli.epid.conversion import Converted
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.epid.matching import Basis
+from tps_cli.evaluation.checks import Check, rounded_down
 from tps_cli.evaluation.fluence import FluenceComparison, FluenceFault
-from tps_cli.reports.comparison_text import Listing, rate
+from tps_cli.reports.text import Listing
 
 FAULTS_SHOWN = 5
 
@@ -31,6 +32,34 @@ class ImagedBeam:
     @property
     def passed(self) -> bool:
         return self.comparison is None or self.comparison.passed
+
+    @property
+    def checks(self) -> list[Check]:
+        """The beam's fluence against the planned one."""
+        if not (self.beam and (found := self.comparison)):
+            return []
+        *whole, faults = found.checks
+        if found.faults:
+            faults = replace(faults, finding=f"{faults.finding}, the worst {self.place_of(found.faults[0])}")
+        subject = f"the measured fluence of {self.beam}"
+        return [
+            replace(
+                check, name=f"{check.name}: beam {self.beam.number}", finding=f"{subject} {check.finding}"
+            )
+            for check in (*whole, faults)
+        ]
+
+    def place_of(self, fault: FluenceFault) -> str:
+        box, pairs = fault.box_cm, self.leaf_pairs(fault)
+        leaves = (
+            f", leaf pairs {pairs[0]} to {pairs[-1]}"
+            if pairs[1:]
+            else "".join(f", leaf pair {n}" for n in pairs)
+        )
+        return (
+            f"{fault.percent:+.0f}% over {fault.area_cm2:.1f} cm², "
+            f"at x {box.x1_cm:z.1f} to {box.x2_cm:z.1f} cm, y {box.y1_cm:z.1f} to {box.y2_cm:z.1f} cm{leaves}"
+        )
 
     def leaf_pairs(self, fault: FluenceFault) -> list[int]:
         """Those under a fault, in the first layer of leaves, counted from 1 as DICOM lists them."""
@@ -83,7 +112,7 @@ def fluence_listing(beams: Sequence[ImagedBeam]) -> Listing:
             str(len(imaged.images)),
             ", ".join(dict.fromkeys(imaged.matched_by)),
             f"{found.ratio:.4f}",
-            rate(found.gamma.pass_rate),
+            rounded_down(found.gamma.pass_rate),
             str(len(found.faults)),
             "pass" if found.passed else "FAIL",
         ]
@@ -96,19 +125,8 @@ def fluence_listing(beams: Sequence[ImagedBeam]) -> Listing:
 
 
 def fault_lines(imaged: ImagedBeam) -> list[str]:
-    faults, lines = imaged.comparison.faults if imaged.comparison else (), []
-    for fault in faults[:FAULTS_SHOWN]:
-        box, pairs = fault.box_cm, imaged.leaf_pairs(fault)
-        leaves = (
-            f", leaf pairs {pairs[0]} to {pairs[-1]}"
-            if pairs[1:]
-            else "".join(f", leaf pair {n}" for n in pairs)
-        )
-        lines.append(
-            f"Fault in {imaged.beam}: {fault.percent:+.0f}% over {fault.area_cm2:.1f} cm², "
-            f"at x {box.x1_cm:z.1f} to {box.x2_cm:z.1f} cm, "
-            f"y {box.y1_cm:z.1f} to {box.y2_cm:z.1f} cm{leaves}."
-        )
+    faults = imaged.comparison.faults if imaged.comparison else ()
+    lines = [f"Fault in {imaged.beam}: {imaged.place_of(fault)}." for fault in faults[:FAULTS_SHOWN]]
     more = len(faults) - FAULTS_SHOWN
     return lines + [f"There are {more} smaller faults in {imaged.beam}."] * (more > 0)
 

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import MAX_JAW_CM, FluenceMap, Jaws, Plane
+from tps_cli.evaluation.checks import Check, high_or_low, rounded_down
 from tps_cli.evaluation.gamma import PASSING_GAMMA, Gamma, gamma_of_maps
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 
@@ -32,8 +33,20 @@ class FluenceComparison:
     faults: tuple[FluenceFault, ...]  # the worst first
 
     @property
+    def checks(self) -> tuple[Check, Check, Check]:
+        """Gamma finds a match for a wrong output wherever the fluence slopes, so the level counts too."""
+        criteria, rate = self.gamma.criteria, self.gamma.pass_rate
+        level, faults = 100 * (self.ratio - 1), len(self.faults)
+        passing = f"passes gamma at {rounded_down(rate)}% of its points"
+        return (
+            Check.at_least("fluence gamma", rate, criteria.pass_rate_percent, passing),
+            Check.within("fluence level", level, criteria.percent, f"is {high_or_low(level)}"),
+            Check.at_most("fluence faults", faults, 0, f"has {faults} fault{'s' * (faults != 1)}", unit=""),
+        )
+
+    @property
     def passed(self) -> bool:
-        return self.gamma.passed and not self.faults
+        return all(check.passed for check in self.checks)
 
 
 def compare_fluence(planned: FluenceMap, measured: FluenceMap, criteria: GammaCriteria) -> FluenceComparison:

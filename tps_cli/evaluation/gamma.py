@@ -10,7 +10,7 @@ from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import track, warn
 from tps_cli.core.plane import FluenceMap
 from tps_cli.core.threads import thread_map
-from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Grade
 from tps_cli.evaluation.gamma_search import build_pyramid, search_rows
 from tps_cli.evaluation.sampling import as_float32, centres_within
 
@@ -54,12 +54,12 @@ class Gamma:
         return float(self.samples.max())
 
     @property
-    def verdict(self) -> Verdict:
+    def verdict(self) -> Grade:
         return self.criteria.judge(self.pass_rate)
 
     @property
     def passed(self) -> bool:
-        return self.verdict is Verdict.PASS
+        return self.verdict is Grade.PASS
 
 
 def pass_rate(gammas: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from tps_cli.core.errors import require_range
 TG218_TOLERANCE_PERCENT, TG218_ACTION_PERCENT = 95.0, 90.0
 
 
-class Verdict(StrEnum):
+class Grade(StrEnum):
     PASS = "pass"
     OUT_OF_TOLERANCE = "out_of_tolerance"  # below the tolerance limit, yet not below the action limit
     ACTION = "action"
@@ -45,7 +45,7 @@ class GammaCriteria:
     def action_percent(self) -> float:
         return min(TG218_ACTION_PERCENT, self.pass_rate_percent)
 
-    def judge(self, pass_rate_percent: float) -> Verdict:
+    def judge(self, pass_rate_percent: float) -> Grade:
         if pass_rate_percent >= self.pass_rate_percent:
-            return Verdict.PASS
-        return Verdict.OUT_OF_TOLERANCE if pass_rate_percent >= self.action_percent else Verdict.ACTION
+            return Grade.PASS
+        return Grade.OUT_OF_TOLERANCE if pass_rate_percent >= self.action_percent else Grade.ACTION

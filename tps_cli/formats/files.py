@@ -3,7 +3,7 @@
 import codecs
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -107,9 +107,10 @@ def check_plot_name(path: Path | None) -> None:
         )
 
 
-def check_report_name(path: Path | None) -> None:
-    if path is not None and path.suffix.lower() != ".pdf":
-        raise InputError("the report is a PDF", "End its name with .pdf.", file=path)
+def check_report_name(path: Path | None, endings: Sequence[str] = (".pdf",)) -> None:
+    if path is not None and path.suffix.lower() not in endings:
+        cause = "the report is a PDF" + " or an HTML page" * (".html" in endings)
+        raise InputError(cause, f"End its name with {' or '.join(endings)}.", file=path)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from tps_cli.core.notices import track
-from tps_cli.core.version import VERSION
 from tps_cli.formats.files import check_plot_name, replacing
+from tps_cli.reports.text import footer_line
 
 PASS_COLOUR, FAIL_COLOUR, MUTED_COLOUR = "#1b7837", "#c0392b", "#666666"
 
@@ -130,6 +129,15 @@ class Document:
         }
         return self.page.add_gridspec(rows, columns, **{"wspace": 0.3, "hspace": 0.4, **frame, **spacing})
 
+    def closing(self, settings: Sequence[tuple[str, str]], warnings: Sequence[str]) -> None:
+        """The last section: settings, warnings and a place to sign."""
+        self.heading("Settings")
+        self.table(("", ""), settings)
+        self.heading("Warnings", keep_with=0.03)
+        for warning in warnings or ["None."]:
+            self.paragraph(warning, FAIL_COLOUR if warnings else "black")
+        self.signature_lines()
+
     def signature_lines(self) -> None:
         y = self._take(3.5 * _LINE)
         self.page.text(_LEFT, y, f"Reviewed by {'_' * 38}     Date {'_' * 18}     Signature {'_' * 34}")
@@ -167,10 +175,7 @@ def pdf_report(path: Path, title: str) -> Iterator[Document]:
     with _styled():
         document = Document(title)
         yield document
-        footer = (
-            f"tps {VERSION}, {datetime.now():%Y-%m-%d %H:%M}. "
-            "For research and independent checks; no certified medical device."
-        )
+        footer = footer_line()
         with replacing(path) as scratch, PdfPages(scratch, metadata={"Title": _drawable(title)}) as pdf:
             for number, page in enumerate(track(document.pages, "Writing the report"), 1):
                 page.text(_LEFT, 0.03, footer, size=7, color=MUTED_COLOUR)

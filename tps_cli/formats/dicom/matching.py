@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
@@ -66,6 +67,7 @@ def choose_doses(
     # Our own earlier results, and biological doses, never compete with the planning system's physical dose.
     own = [entry for entry in own if entry.header.text("Manufacturer") != MANUFACTURER] or own
     own = [entry for entry in own if headers[entry].dose_type in ("PHYSICAL", "")] or own
+    own = [entry for entry in own if len(set(headers[entry].plan_uids)) < 2] or _refuse_sum(entries, own[0])
 
     every = {beam.number for beam in plan.beams}
 
@@ -97,6 +99,14 @@ def choose_doses(
         "Export the dose of all fractions, summed by PLAN or for every BEAM.",
         file=folder,
     )
+
+
+def _refuse_sum(entries: Sequence[Entry], dose: Entry) -> NoReturn:
+    """A dose that refers to several plans is their sum, whatever its DoseSummationType says."""
+    known = {entry.uid: str(entry) for entry in entries if entry.modality == "RTPLAN"}
+    plans = [known.get(uid, f"the plan with the UID {uid}") for uid in dose_header(dose.header).plan_uids]
+    cause = f"it is the summed dose of {' and '.join(plans)}, so it cannot be compared with one of them"
+    raise InputError(cause, "Export each plan's own dose.", file=dose.path)
 
 
 def _refuse_overlap(folder: Path, parts: list[Entry], covered: list[int], plan: Plan, kind: str) -> None:

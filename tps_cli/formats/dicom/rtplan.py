@@ -84,6 +84,11 @@ def read_plan(path: Path) -> Plan:
             "",
         ),
         path=path,
+        target_rois=tuple(
+            entry.integer("ReferencedROINumber", 0) or entry.text("DoseReferenceDescription")
+            for entry in item.items("DoseReferenceSequence")
+            if entry.text("DoseReferenceType").upper() == "TARGET"
+        ),
     )
 
 

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 
+from tps_cli.checking import comparison_text as text
 from tps_cli.core.grid import Triple, Volume
 from tps_cli.core.patient import Patient
 from tps_cli.evaluation.comparison import Comparison, RoiComparison
 from tps_cli.evaluation.gamma import PASSING_GAMMA, Gamma
 from tps_cli.evaluation.sampling import resample
-from tps_cli.reports import comparison_text as text
 from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, PASS_COLOUR, Document, pdf_report
 from tps_cli.reports.slices import (
     VIEWS,
@@ -24,6 +24,7 @@ from tps_cli.reports.slices import (
     high_dose_centre_cm,
     isodose_legend,
 )
+from tps_cli.reports.text import grid_line
 
 # For imshow: blues pass and reds fail, with a step between them at 1.
 GAMMA_STYLE = {
@@ -59,7 +60,7 @@ def write_comparison_report(
         add_distributions(document, comparison)
         add_dvhs(document, comparison)
         add_point_doses(document, comparison)
-        add_settings(document, [*settings, *method_rows(comparison)], warnings)
+        document.closing([*settings, *method_rows(comparison)], warnings)
 
 
 def add_verdict(
@@ -212,21 +213,11 @@ def add_point_doses(document: Document, comparison: Comparison) -> None:
 
 def method_rows(comparison: Comparison) -> text.Rows:
     return [
-        ("Reference grid", text.grid_line(comparison.reference.grid)),
-        ("Evaluated grid", text.grid_line(comparison.evaluated.grid)),
+        ("Reference grid", grid_line(comparison.reference.grid)),
+        ("Evaluated grid", grid_line(comparison.evaluated.grid)),
         (
             "Gamma",
             f"{comparison.gamma.criteria}, at the reference's voxels, searched continuously through the "
             f"trilinearly interpolated evaluated dose up to gamma {comparison.gamma.criteria.max_gamma:g}",
         ),
     ]
-
-
-def add_settings(document: Document, rows: Sequence[tuple[str, str]], warnings: Sequence[str]) -> None:
-    """The closing section: settings, warnings and a place to sign."""
-    document.heading("Settings")
-    document.table(("", ""), rows)
-    document.heading("Warnings", keep_with=0.03)
-    for warning in warnings or ["None."]:
-        document.paragraph(warning, FAIL_COLOUR if warnings else "black")
-    document.signature_lines()

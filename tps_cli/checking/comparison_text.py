@@ -1,41 +1,24 @@
 """A comparison in words and rows, the same on the terminal and on paper. Nothing here draws."""
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
-from tps_cli.core.grid import Grid
+from tps_cli.evaluation.checks import rounded_down
 from tps_cli.evaluation.comparison import Comparison, RoiComparison
 from tps_cli.evaluation.dvh import Metric
 from tps_cli.evaluation.gamma import Gamma
-from tps_cli.evaluation.gamma_criteria import GammaCriteria, Verdict
-
-Rows = list[tuple[str, str]]
+from tps_cli.evaluation.gamma_criteria import GammaCriteria, Grade
+from tps_cli.reports.text import Listing, Rows, number
 
 _VERDICTS = {
-    Verdict.PASS: "PASS",
-    Verdict.OUT_OF_TOLERANCE: "FAIL, out of tolerance",
-    Verdict.ACTION: "FAIL, below the action limit",
+    Grade.PASS: "PASS",
+    Grade.OUT_OF_TOLERANCE: "FAIL, out of tolerance",
+    Grade.ACTION: "FAIL, below the action limit",
 }
-
-
-class Listing(NamedTuple):
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-def number(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "–"
-
-
-def rate(percent: float) -> str:
-    """Rounded down, so that a rate below a limit never reads as the limit."""
-    return f"{math.floor(percent * 10 + 1e-9) / 10:.1f}" if math.isfinite(percent) else "–"
 
 
 def verdict_line(gamma: Gamma, scale: float | None = None) -> str:
     rescaled = "" if scale is None else " (rescaled)"
-    return f"{_VERDICTS[gamma.verdict]}: {rate(gamma.pass_rate)}% of points pass{rescaled}"
+    return f"{_VERDICTS[gamma.verdict]}: {rounded_down(gamma.pass_rate)}% of points pass{rescaled}"
 
 
 def limits_line(criteria: GammaCriteria) -> str:
@@ -65,14 +48,9 @@ def summary_rows(comparison: Comparison) -> Rows:
         *scale,
         *gamma_rows(comparison.gamma),
         ("Evaluated − reference", f"mean {apart.mean_percent:+.2f}%, rms {apart.rms_percent:.2f}%, {spread}"),
-        ("Passing on dose alone", f"{rate(apart.within_criterion_percent)}%"),
+        ("Passing on dose alone", f"{rounded_down(apart.within_criterion_percent)}%"),
         ("Evaluated / reference", f"{number(apart.high_dose_ratio, '.4f')} (median above half the maximum)"),
     ]
-
-
-def grid_line(grid: Grid) -> str:
-    spacing = " × ".join(f"{cm * 10:.3g}" for cm in grid.spacing_cm)
-    return f"{' × '.join(map(str, grid.counts))} voxels of {spacing} mm"
 
 
 def dvh_listing(comparison: Comparison) -> Listing:
@@ -91,7 +69,12 @@ def _dvh_rows(result: RoiComparison, metrics: Sequence[Metric]) -> Iterator[list
     outside = result.reference.outside_percent
     note = f"  {outside:.1f}% off grid" if outside >= 0.05 else ""
     volume = f"  {result.reference.volume_cm3:.{1 if result.reference.volume_cm3 >= 10 else 3}f} cm³"
-    yield [result.roi.name, "ref.", *(number(v, f".{decimals}f") for v in wanted), rate(result.pass_rate)]
+    yield [
+        result.roi.name,
+        "ref.",
+        *(number(v, f".{decimals}f") for v in wanted),
+        rounded_down(result.pass_rate),
+    ]
     yield [volume, "eval.", *(number(v, f".{decimals}f") for v in found), ""]
     yield [note, "diff.", *(number(b - a, f"+z.{decimals}f") for a, b in zip(wanted, found, strict=True)), ""]
 
