@@ -28,7 +28,7 @@ from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cuda import launching, memory
 from tps_cli.engines.convolution.devices import resolve_device
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.engines.convolution.radial_steps import plan_steps
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.fluence.apertures import open_field
@@ -109,22 +109,22 @@ def numpy_in_and_out():
     patient, settings = make_patient(), Settings(device=Device.CUDA)
     geometry, field = GEOMETRIES[1], open_field(Jaws.centred(3, 3), 100, MODEL, Algorithm.CC)
     doses = [beam_dose(patient, geometry, field, MODEL, chosen) for chosen in (settings, Settings())]
-    matrix = cpu.trace(patient, geometry, doses[0].lattices[0])
-    fluence = field.on(matrix.lattice.rays).values
+    matrix = cpu.trace(patient, geometry, doses[0].fans[0])
+    fluence = field.on(matrix.fan.rays).values
     near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s, rough=False) for s in (settings, Settings())]
     assert all(type(values) is np.ndarray for values in (*near, *doses[0].nodes))
     return max(difference(*near), difference(*(cpu.sample_points(dose, POINTS_CM) for dose in doses)))
 
 
 def refusal():
-    """The stepping integrators need the whole of a lattice's terma on the device."""
-    lattice = Lattice(Plane((0, 0), (1, 1), (40, 40)), 100, 90, 1, 40)
+    """The stepping integrators need the whole of a matrix's terma on the device."""
+    fan = FanGrid(Plane((0, 0), (1, 1), (40, 40)), 100, 90, 1, 40)
     ones, plan = (
-        np.ones(lattice.shape, np.float32),
+        np.ones(fan.shape, np.float32),
         plan_steps(MODEL.near, Settings(integrator=Integrator.CK), 0),
     )
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: "0.5"}), pytest.raises(InputError) as error:
-        backend_of(Device.CUDA).step(ones, ones, lattice, plan)
+        backend_of(Device.CUDA).step(ones, ones, fan, plan)
     return str(error.value)
 
 

@@ -197,7 +197,7 @@ def test_a_beam_along_a_wall_gets_one_fine_matrix(ideal_model, jaws, spacing_cm,
     dose = device_dose(
         phantom, phantom_geometry(100, 100), fluence, ideal_model, settings, one_of_many=one_of_many
     )
-    assert len(dose.lattices) == matrices
+    assert len(dose.fans) == matrices
 
 
 @both_algorithms

@@ -15,7 +15,7 @@ from tps_cli.engines.convolution.cone_lines import ALONG, Sweep, plan_sweeps
 from tps_cli.engines.convolution.cpu.recursion import recurse
 from tps_cli.engines.convolution.cpu.sampling import add_to_grid, sample_points
 from tps_cli.engines.convolution.cpu.tracing import trace
-from tps_cli.engines.convolution.matrix import Lattice, MatrixDose
+from tps_cli.engines.convolution.matrix import FanGrid, MatrixDose
 from tps_cli.engines.convolution.radial_steps import radial_edges_cm
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
@@ -29,12 +29,12 @@ def test_ray_tracing_agrees_with_tiny_steps(gantry, collimator, couch, seed):
     grid = Grid((-2.0, -1.0, -3.0), (0.7, 0.5, 1.1), (7, 9, 6))
     density = np.random.default_rng(seed).uniform(0, 2, grid.shape).astype(np.float32)
     geometry = BeamGeometry((0.13, 0.87, -0.21), gantry, collimator, couch)
-    lattice = Lattice(Plane((-3.3, -1.9), (1.9, 1.9), (4, 3)), 100.0, 93.0, 0.7, 21)
-    matrix = trace(Patient(grid, density, density > 0), geometry, lattice)
+    fan = FanGrid(Plane((-3.3, -1.9), (1.9, 1.9), (4, 3)), 100.0, 93.0, 0.7, 21)
+    matrix = trace(Patient(grid, density, density > 0), geometry, fan)
 
     distance_cm = 92.65 + 0.002 * (np.arange(21 * 350) + 0.5)
     for (j, i), _ in np.ndenumerate(matrix.density[0]):
-        direction = np.array([lattice.rays.x_cm[i] / 100, lattice.rays.y_cm[j] / 100, 1])
+        direction = np.array([fan.rays.x_cm[i] / 100, fan.rays.y_cm[j] / 100, 1])
         index = grid.indices(geometry.to_patient(np.outer(distance_cm, direction)))
         cells = map_coordinates(density, index.T, order=0, mode="grid-constant").reshape(21, -1).mean(axis=1)
         depth_cm = (np.cumsum(cells) - cells / 2) * 0.7 * np.linalg.norm(direction)
@@ -48,7 +48,7 @@ def test_the_recursion_gives_the_cumulative_cumulative_sum():
     terma = np.array([1, 0.9, 0.8, 0, 0, 0.5], np.float32).reshape(6, 1, 1)
     terms = np.array([[0.5, 0.2]], np.float32), np.array([[4, 0.25]], np.float32)
     straight = Sweep(ALONG, False, np.zeros((1, 6, 2), np.int64), np.array([0, 1]), *terms)
-    dose = recurse(terma, density, Lattice(Plane((0, 0), (1, 1), (1, 1)), 100, 100, 1.0, 6), [straight])
+    dose = recurse(terma, density, FanGrid(Plane((0, 0), (1, 1), (1, 1)), 100, 100, 1.0, 6), [straight])
     assert dose.ravel() == pytest.approx(
         [0.2958289, 0.4752484, 0.4811815, 0.3823190, 0.1097945, 0.1841071], abs=2e-4
     )
@@ -57,25 +57,23 @@ def test_the_recursion_gives_the_cumulative_cumulative_sum():
 @pytest.mark.parametrize("azimuths", [8, 11, 18, 36])
 @pytest.mark.parametrize(("pitch_cm", "step_cm"), [(0.5, 0.5), (0.2, 1.0), (1.0, 0.25)])
 def test_uniform_terma_gives_equilibrium_at_any_density(ideal_model, azimuths, pitch_cm, step_cm):
-    lattice = Lattice(
-        Plane((-2.0, -2.0), (pitch_cm, pitch_cm), (9, 8)), 100, 100, step_cm, round(24 / step_cm)
-    )
-    density = np.random.default_rng(0).uniform(0.3, 2, lattice.shape).astype(np.float32)
-    sweeps = plan_sweeps(ideal_model.near, lattice, azimuths, 100)
-    dose = recurse(np.ones_like(density), density, lattice, sweeps)[lattice.planes // 2]
+    fan = FanGrid(Plane((-2.0, -2.0), (pitch_cm, pitch_cm), (9, 8)), 100, 100, step_cm, round(24 / step_cm))
+    density = np.random.default_rng(0).uniform(0.3, 2, fan.shape).astype(np.float32)
+    sweeps = plan_sweeps(ideal_model.near, fan, azimuths, 100)
+    dose = recurse(np.ones_like(density), density, fan, sweeps)[fan.planes // 2]
     assert dose == pytest.approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize("strands", [1, 3])
 def test_a_point_spreads_as_the_cones_say(ideal_model, strands):
     """All of its energy is absorbed, and on average as far ahead as the tabulated kernel has it."""
-    cones, lattice = (
+    cones, fan = (
         ideal_model.near,
-        Lattice(Plane((-4.0, -4.0), (0.1, 0.1), (81, 81)), 1e5, 1e5, 0.1, 90, 1e5),
+        FanGrid(Plane((-4.0, -4.0), (0.1, 0.1), (81, 81)), 1e5, 1e5, 0.1, 90, 1e5),
     )
-    terma = np.zeros(lattice.shape, np.float32)
+    terma = np.zeros(fan.shape, np.float32)
     terma[20, 40, 40] = 1
-    dose = recurse(terma, np.ones_like(terma), lattice, plan_sweeps(cones, lattice, 18, 1e5, strands))
+    dose = recurse(terma, np.ones_like(terma), fan, plan_sweeps(cones, fan, 18, 1e5, strands))
     mean_radius_cm = np.diff(cones.cumulative) @ (cones.radius_cm[1:] + cones.radius_cm[:-1]) / 2
     ahead_cm = dose.sum(axis=(1, 2)) @ (0.1 * (np.arange(90) - 20))
     assert dose.sum() == pytest.approx(1, abs=0.002)
@@ -123,9 +121,9 @@ def test_fast_pencil_beam_agrees_with_the_direct_polar_sum(ideal_model):
 
 
 def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little():
-    lattice = Lattice(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
+    fan = FanGrid(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
     nodes = np.array([-1, 3, 5], np.float32)[:, None, None] * np.ones((3, 2, 2), np.float32)
-    dose = MatrixDose(phantom_geometry(100, 100), (lattice,), (nodes,))
+    dose = MatrixDose(phantom_geometry(100, 100), (fan,), (nodes,))
     points_cm = np.array([[0, depth_cm, 0] for depth_cm in (1.25, 0.6, 0.25, 2.5)])
     assert sample_points(dose, points_cm) == pytest.approx([3.5, 3, 1.5, 0], abs=1e-3)
 
@@ -133,11 +131,11 @@ def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little(
 def slowly_sampled(dose, points_cm):
     x_cm, y_cm, w_cm = dose.geometry.to_beam(points_cm).T
     expected = np.zeros(len(points_cm))
-    for lattice, nodes in zip(dose.lattices[::-1], dose.nodes[::-1], strict=True):
-        place = (
-            (np.stack([x_cm / w_cm, y_cm / w_cm, w_cm], axis=1) - lattice.frame[:, 0]) / lattice.frame[:, 1]
-        )[:, ::-1]
-        held = ((place >= 0) & (place < np.subtract(lattice.shape, 1))).all(axis=1)
+    for fan, nodes in zip(dose.fans[::-1], dose.nodes[::-1], strict=True):
+        place = ((np.stack([x_cm / w_cm, y_cm / w_cm, w_cm], axis=1) - fan.frame[:, 0]) / fan.frame[:, 1])[
+            :, ::-1
+        ]
+        held = ((place >= 0) & (place < np.subtract(fan.shape, 1))).all(axis=1)
         inside, weight, every = (
             map_coordinates(values.astype(float), place[held].T, order=1)
             for values in (np.maximum(nodes, 0), nodes > 0, np.abs(nodes))
@@ -149,8 +147,8 @@ def slowly_sampled(dose, points_cm):
 @given(ANGLES, ANGLES, ANGLES, st.sampled_from([1, 15, 17, 300]), st.integers(0, 99))
 def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, collimator, couch, columns, seed):
     random = np.random.default_rng(seed)
-    window = Lattice(Plane((-1.03, -1.51), (0.5, 0.5), (6, 7)), 100, 96.07, 0.5, 16)
-    outer = Lattice(Plane((-4.02, -3.04), (1.0, 1.0), (9, 8)), 100, 96.07, 0.5, 16)
+    window = FanGrid(Plane((-1.03, -1.51), (0.5, 0.5), (6, 7)), 100, 96.07, 0.5, 16)
+    outer = FanGrid(Plane((-4.02, -3.04), (1.0, 1.0), (9, 8)), 100, 96.07, 0.5, 16)
     nodes = tuple(
         np.float32(random.uniform(1, 2, each.shape) * random.choice([-1, 1], each.shape, p=[0.1, 0.9]))
         for each in (window, outer)
@@ -163,12 +161,12 @@ def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, coll
     expected = slowly_sampled(dose, points_cm)
 
     add_to_grid(dose, grid, body, total, slice(0, 4))
-    # Rounding may put a rare point on the other side of a lattice's edge, or of half the weight.
+    # Rounding may put a rare point on the other side of a matrix's edge, or of half the weight.
     for wrong in (sample_points(dose, points_cm) - expected, total.ravel() - 1 - expected * body.ravel()):
         assert np.mean(np.abs(wrong) < 1e-3) > 0.998
 
 
 def test_points_at_and_behind_the_source_get_no_dose():
-    lattice = Lattice(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
-    dose = MatrixDose(phantom_geometry(100, 100), (lattice,), (-np.ones(lattice.shape, np.float32),))
+    fan = FanGrid(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
+    dose = MatrixDose(phantom_geometry(100, 100), (fan,), (-np.ones(fan.shape, np.float32),))
     assert sample_points(dose, np.array([[0, -100.0, 0], [3, -100, 0], [0, -201, 0]])).tolist() == [0, 0, 0]

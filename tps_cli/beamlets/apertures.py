@@ -13,7 +13,7 @@ from tps_cli.core.grid import Grid, Triple
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import MAX_JAW_CM, Jaws, Plane
 from tps_cli.engines.convolution.cpu.tracing import trace
-from tps_cli.engines.convolution.matrix import Lattice, seen_from_source
+from tps_cli.engines.convolution.matrix import FanGrid, seen_from_source
 
 _FINEST_CM = 0.1  # of the voxels in which a margin is grown
 
@@ -76,7 +76,7 @@ def target_beamlets(geometry: BeamGeometry, target: Target, beamlet_cm: float) -
         for low, high in np.clip(extent[:2], -2 * MAX_JAW_CM, 2 * MAX_JAW_CM)
     )
     rays = Plane((x_cm[0], y_cm[0]), (beamlet_cm / 2,) * 2, (2 * x_cm.size - 1, 2 * y_cm.size - 1))
-    one_cell = Lattice(rays, geometry.sad_cm, extent[2].mean(), np.ptp(extent[2]) + 1, 1)
+    one_cell = FanGrid(rays, geometry.sad_cm, extent[2].mean(), np.ptp(extent[2]) + 1, 1)
     hit = trace(target.solid, geometry, one_cell).density[0] > 1e-7
     hit = hit[:-2:2] | hit[1:-1:2] | hit[2::2]
     beam = _beam(geometry, x_cm, y_cm, hit[:, :-2:2] | hit[:, 1:-1:2] | hit[:, 2::2])

@@ -57,7 +57,7 @@ class _BeamContexts:
         self._job, options, model = job, job.options, job.model
         widest_cm = max(options.context_radius_cm or radius.LARGEST_CM, radius.SMALLEST_CM)
         window, outer = trace_beam(job, beam, widest_cm + options.beamlet_cm)
-        self._window, rays = window, window.lattice.rays
+        self._window, rays = window, window.fan.rays
         self._centres_cm = beam.edges_cm.reshape(-1, 2, 2).mean(axis=2)
         self._centres = ((self._centres_cm - rays.origin_cm) / rays.pixel_cm)[:, ::-1]
 
@@ -75,13 +75,13 @@ class _BeamContexts:
             fluences.on(rays),
             (fluences.y.spread(rays.y_cm), fluences.x.spread(rays.x_cm)),
         )
-        coarse = fluences.on(outer.lattice.rays)
+        coarse = fluences.on(outer.fan.rays)
         broad = None if options.aligned else (self._fluences.total, coarse.total)
         self._convolutions = Convolutions.of(window, outer, model, job.settings, broad)
-        blur = self._convolutions.far_blur * (rays.pixel_cm < outer.lattice.rays.pixel_cm)
-        self._refining = interpolation_weights(outer.lattice.rays, rays, blur)
-        self._finishing = Finishing.of(window.lattice, model, job.settings)
-        self._sampler = Sampler(beam.geometry, window.lattice, job.far_grid)
+        blur = self._convolutions.far_blur * (rays.pixel_cm < outer.fan.rays.pixel_cm)
+        self._refining = interpolation_weights(outer.fan.rays, rays, blur)
+        self._finishing = Finishing.of(window.fan, model, job.settings)
+        self._sampler = Sampler(beam.geometry, window.fan, job.far_grid)
         penumbra_cm = options.beamlet_cm / 2 + 4 * model.head.source_sigma_cm.max() + 0.2
         self._coarse = coarse_rays(
             job,
@@ -93,7 +93,7 @@ class _BeamContexts:
             kept_cm=self._halves_cm.max()
             + 0.75 * rays.pixel_cm[0]
             + penumbra_cm
-            + 1.5 * outer.lattice.rays.pixel_cm[0],
+            + 1.5 * outer.fan.rays.pixel_cm[0],
             near_reach_cm=np.minimum(_ROUGH_REACHES * reach_cm, _FARTHEST_CM),
         )
 
@@ -102,13 +102,13 @@ class _BeamContexts:
         job, batches = self._job, list[np.ndarray]()
         for half_cm in np.unique(self._halves_cm):
             members, side = np.flatnonzero(self._halves_cm == half_cm), self._side(half_cm)
-            shape = self._window.lattice.planes, side, side
+            shape = self._window.fan.planes, side, side
             size = batch_size(shape, self._convolutions.near.gap, job.settings.device, job.options.batch_mb)
             batches += np.split(members, range(size, members.size, size))
         return batches
 
     def compute(self, batch: np.ndarray) -> list[_Column]:
-        rays, options, half_cm = self._window.lattice.rays, self._job.options, self._halves_cm[batch[0]]
+        rays, options, half_cm = self._window.fan.rays, self._job.options, self._halves_cm[batch[0]]
         boxes = boxes_about(self._centres[batch], self._side(half_cm), rays.shape)
         fluences = [self._fluences.within(n, *box) for n, box in zip(batch, boxes, strict=True)]
         doses, shares = self._convolutions.near(boxes, fluences), [self._coarse.shares(n) for n in batch]
@@ -145,4 +145,4 @@ class _BeamContexts:
 
     def _side(self, half_cm: float) -> int:
         """In nodes: odd, so that an aligned beamlet lies in the middle."""
-        return 2 * math.ceil(half_cm / self._window.lattice.rays.pixel_cm[0] - 0.75) + 1
+        return 2 * math.ceil(half_cm / self._window.fan.rays.pixel_cm[0] - 0.75) + 1

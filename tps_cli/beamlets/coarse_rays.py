@@ -71,7 +71,7 @@ def coarse_rays(
 
     The scatter is kept within `kept_cm` of each ray.
     """
-    lattice, plane = outer.lattice, outer.lattice.rays
+    fan, plane = outer.fan, outer.fan.rays
     total = fluences.total
     lit, pitch_cm = total > 0, plane.pixel_cm[0]
     holes_cm, reaches_cm = (
@@ -88,7 +88,7 @@ def coarse_rays(
     scatter = dict[int, np.ndarray]()
 
     def convolved(convolution: Convolution, box: Box, units: np.ndarray) -> Iterator[np.ndarray]:
-        shape = lattice.planes, *shape_of(box)
+        shape = fan.planes, *shape_of(box)
         size = batch_size(shape, convolution.gap, job.settings.device, job.options.batch_mb)
         for batch in np.split(units[:, *box], range(size, len(units), size)):
             yield from convolution([box] * len(batch), list(batch))
@@ -122,7 +122,7 @@ def coarse_rays(
     deque(thread_map(compute, range(len(blocks))), maxlen=0)
     numbers = np.cumsum(lit).reshape(lit.shape) - 1
     return CoarseRays(
-        lattice.planes, fluences, numbers, wide_gy, tails_gy, [kept[block] for block in block_of], scatter
+        fan.planes, fluences, numbers, wide_gy, tails_gy, [kept[block] for block in block_of], scatter
     )
 
 
@@ -130,17 +130,17 @@ class _FarNodes:
     """Finishes a dose in a box of the outer matrix, and samples it at the far nodes within."""
 
     def __init__(self, job: Job, geometry: BeamGeometry, outer: Matrix) -> None:
-        self._geometry, self._outer, lattice = geometry, outer, outer.lattice
-        self._finishing = Finishing.of(lattice, job.model, job.settings)
+        self._geometry, self._outer, fan = geometry, outer, outer.fan
+        self._finishing = Finishing.of(fan, job.model, job.settings)
         self._across, self._along = (
-            gaussian_weights(rays_cm, rays_cm, lattice.rays.pixel_cm[0], CONTAMINATION_SIGMAS_CM[1:])
-            for rays_cm in (lattice.rays.x_cm, lattice.rays.y_cm)
+            gaussian_weights(rays_cm, rays_cm, fan.rays.pixel_cm[0], CONTAMINATION_SIGMAS_CM[1:])
+            for rays_cm in (fan.rays.x_cm, fan.rays.y_cm)
         )
-        # Nodes outside the body may lie beyond the lattice. They take the dose at its nearest side.
+        # Nodes outside the body may lie beyond the matrix. They take the dose at its nearest side.
         x, y, w = geometry.to_beam(job.far_grid.points_cm).T
-        (first, step), w = lattice.frame.T, np.maximum(w, 1)
+        (first, step), w = fan.frame.T, np.maximum(w, 1)
         indices = (np.column_stack([x / w, y / w, w]) - first) / step
-        indices = np.clip(indices, 0.01, np.array(lattice.shape[::-1]) - 1.01)
+        indices = np.clip(indices, 0.01, np.array(fan.shape[::-1]) - 1.01)
         (u, v, w), self._rays = (first + step * indices).T, indices[:, 1::-1]
         self._points_cm = geometry.to_patient(np.column_stack([u * w, v * w, w]))
 
@@ -156,8 +156,6 @@ class _FarNodes:
             if fluence is not None:
                 maps[1:] = self._along[:, box[0]] @ fluence @ self._across[:, box[1]].swapaxes(1, 2)
             finish(finished := np.ascontiguousarray(dose), matrix, finishing, maps)
-            return within, sample_points(
-                MatrixDose(self._geometry, (matrix.lattice,), (finished,)), points_cm
-            )
+            return within, sample_points(MatrixDose(self._geometry, (matrix.fan,), (finished,)), points_cm)
 
         return sample

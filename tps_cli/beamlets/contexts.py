@@ -25,9 +25,9 @@ def shape_of(box: Box) -> tuple[int, int]:
 
 def cut_out(whole: Matrix, box: Box) -> Matrix:
     """One box, in its true place."""
-    rays, matrix = whole.lattice.rays, Pack.of([box], 0).matrix(whole)
-    rays = replace(matrix.lattice.rays, origin_cm=(rays.x_cm[box[1].start], rays.y_cm[box[0].start]))
-    return replace(matrix, lattice=replace(whole.lattice, rays=rays))
+    rays, matrix = whole.fan.rays, Pack.of([box], 0).matrix(whole)
+    rays = replace(matrix.fan.rays, origin_cm=(rays.x_cm[box[1].start], rays.y_cm[box[0].start]))
+    return replace(matrix, fan=replace(whole.fan, rays=rays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,9 @@ class Pack:
         return self.fill([whole[..., *box] for box in self.boxes], between)
 
     def matrix(self, whole: Matrix, wall_density: float = 0) -> Matrix:
-        lattice = replace(whole.lattice, rays=replace(whole.lattice.rays, counts=self.shape[::-1]))
+        fan = replace(whole.fan, rays=replace(whole.fan.rays, counts=self.shape[::-1]))
         density = self.cut(whole.density, wall_density)
-        return Matrix(lattice, density, self.cut(whole.depth_cm), self.cut(whole.inside))
+        return Matrix(fan, density, self.cut(whole.depth_cm), self.cut(whole.inside))
 
     def unpack(self, packed: np.ndarray) -> list[np.ndarray]:
         return [packed[..., *place] for place in self.places]

@@ -27,7 +27,7 @@ from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
 
 _OPAQUE = 1e4  # a density that no line crosses
-_WALL_NODES = 2  # as between two lattices that each have the recursion's guard
+_WALL_NODES = 2  # as between two matrices that each have the recursion's guard
 _PENCIL_GAP_CM = 2.0  # with the narrowest context, four sigmas of the near kernel's widest Gaussian
 _NEAR_STRANDS, _TAIL_STRANDS = 3, 2  # fewer than a narrow beam gets, since beamlets smooth one another
 _BYTES_PER_NODE = 64  # of a pass, with the engine's working arrays
@@ -64,7 +64,7 @@ class Convolutions(NamedTuple):
         fine, rough = partial(near, rough=False), partial(near, rough=True)
         far = _Spaced(outer, partial(algorithm.far_dose, model=model, settings=settings), None)
         if settings.algorithm == Algorithm.PB:
-            gaps = [math.ceil(_PENCIL_GAP_CM / m.lattice.pitches_cm[0]) for m in (window, outer)]
+            gaps = [math.ceil(_PENCIL_GAP_CM / m.fan.pitches_cm[0]) for m in (window, outer)]
             return cls(
                 _Spaced(window, fine, gaps[0]), _Spaced(outer, rough, gaps[1]), far, algorithm.FAR_BLUR
             )
@@ -127,15 +127,13 @@ class _Walled:
     ) -> None:
         self._matrix = planes_round_matter(whole, cpu, coarse=coarse)
         self._backend, self._terma_gy = backend_of(settings.device), cones.terma_gy
-        lattice = self._matrix.lattice
-        self._positions = (whole.lattice.distances_cm - lattice.first_cm) / lattice.step_cm
+        fan = self._matrix.fan
+        self._positions = (whole.fan.distances_cm - fan.first_cm) / fan.step_cm
 
         @cache
         def sweeps(shape: tuple[int, int]) -> list[Sweep]:
-            context = replace(lattice, rays=replace(lattice.rays, counts=shape[::-1]))
-            return plan_sweeps(
-                cones, context, settings.azimuth_angles, lattice.skin_cm + exact_at_cm, strands
-            )
+            context = replace(fan, rays=replace(fan.rays, counts=shape[::-1]))
+            return plan_sweeps(cones, context, settings.azimuth_angles, fan.skin_cm + exact_at_cm, strands)
 
         self._sweeps = sweeps
 
@@ -143,10 +141,10 @@ class _Walled:
         backend, pack = self._backend, Pack.of(boxes, _WALL_NODES)
         matrix = pack.matrix(self._matrix, _OPAQUE)
         sweeps = [
-            _repeated(sweep, matrix.lattice.shape[sweep.axis]) for sweep in self._sweeps(shape_of(boxes[0]))
+            _repeated(sweep, matrix.fan.shape[sweep.axis]) for sweep in self._sweeps(shape_of(boxes[0]))
         ]
         terma = backend.release(matrix, pack.fill(fluences), self._terma_gy)
-        dose = backend.recurse(terma, matrix.density, matrix.lattice, sweeps)
+        dose = backend.recurse(terma, matrix.density, matrix.fan, sweeps)
         return pack.unpack(cpu.interpolate_planes(dose, self._positions))
 
 

@@ -25,7 +25,7 @@ def lateral_reach_cm(cones: ConeKernel) -> float:
 
 def reach_by_ray_cm(matrix: Matrix, cones: ConeKernel) -> np.ndarray:
     """[y, x]: that reach in the lightest stretch of the body along each ray."""
-    planes = max(round(_STRETCH_CM / matrix.lattice.step_cm), 1)
+    planes = max(round(_STRETCH_CM / matrix.fan.step_cm), 1)
     density = uniform_filter1d(np.where(matrix.inside, matrix.density, np.float32(1)), planes, axis=0)
     return lateral_reach_cm(cones) / np.clip(density.min(axis=0), 0.01, 1)
 

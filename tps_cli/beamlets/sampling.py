@@ -11,7 +11,7 @@ from tps_cli.beamlets.far_grid import FarGrid
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.jit import inline, kernel
 from tps_cli.engines.convolution.formulas import ONE, ZERO, eight_corners, locate
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 
 FADE_CM = 0.5  # a context fades out over this much of its rim, so that neighbours add up smoothly
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
@@ -30,7 +30,7 @@ class Context:
 class Sampler:
     """For the contexts of one beam's window."""
 
-    def __init__(self, geometry: BeamGeometry, window: Lattice, far: FarGrid) -> None:
+    def __init__(self, geometry: BeamGeometry, window: FanGrid, far: FarGrid) -> None:
         self._geometry, self._window, self._far = geometry, window, far
         grid = far.dose_grid
         self._to_beam = np.vstack(

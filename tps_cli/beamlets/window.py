@@ -11,7 +11,7 @@ from tps_cli.beamlets.job import BeamletBeam, Job
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.layout import lay_out
-from tps_cli.engines.convolution.matrix import Lattice, Matrix
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
 from tps_cli.fluence.apertures import open_field
 
 
@@ -45,11 +45,11 @@ def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, M
     return matrix, _traced(job, beam, layout.outer)
 
 
-def _traced(job: Job, beam: BeamletBeam, lattice: Lattice) -> Matrix:
+def _traced(job: Job, beam: BeamletBeam, fan: FanGrid) -> Matrix:
     """In the computer's own memory, where the contexts are packed."""
     backend = backend_of(job.settings.device)
-    matrix = backend.trace(job.patient, beam.geometry, lattice)
-    return Matrix(lattice, *map(backend.to_host, (matrix.density, matrix.depth_cm, matrix.inside)))
+    matrix = backend.trace(job.patient, beam.geometry, fan)
+    return Matrix(fan, *map(backend.to_host, (matrix.density, matrix.depth_cm, matrix.inside)))
 
 
 def _supersampled(job: Job, beam: BeamletBeam, matrix: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,10 +57,10 @@ def _supersampled(job: Job, beam: BeamletBeam, matrix: Matrix, count: int) -> tu
 
     The depth, which sets the terma and its hardening, is weighted by mass: air releases nothing.
     """
-    rays, (mass, moment) = matrix.lattice.rays, np.zeros((2, *matrix.density.shape), np.float32)
+    rays, (mass, moment) = matrix.fan.rays, np.zeros((2, *matrix.density.shape), np.float32)
     offsets_cm = rays.pixel_cm[0] * ((np.arange(count) + 0.5) / count - 0.5)
     for origin_cm in product(rays.origin_cm[0] + offsets_cm, rays.origin_cm[1] + offsets_cm):
-        part = _traced(job, beam, replace(matrix.lattice, rays=replace(rays, origin_cm=origin_cm)))
+        part = _traced(job, beam, replace(matrix.fan, rays=replace(rays, origin_cm=origin_cm)))
         mass += part.density
         moment += part.density * part.depth_cm
     return mass / count**2, np.divide(moment, mass, out=matrix.depth_cm, where=mass > 1e-4)

@@ -16,12 +16,12 @@ from tps_cli.engines.convolution import cpu
 from tps_cli.engines.convolution.cone_lines import Sweep
 from tps_cli.engines.convolution.devices import resolve_device
 from tps_cli.engines.convolution.finishing import Finishing
-from tps_cli.engines.convolution.matrix import Lattice, Matrix, MatrixDose
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose
 from tps_cli.engines.convolution.radial_steps import StepPlan
 
 
 class Backend(Protocol):
-    def trace(self, patient: Patient, geometry: BeamGeometry, lattice: Lattice) -> Matrix: ...
+    def trace(self, patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix: ...
 
     def merge_planes(self, matrix: Matrix, count: int) -> Matrix:
         """The mean of every `count` planes."""
@@ -33,11 +33,11 @@ class Backend(Protocol):
         """The terma, from each ray's fluence and a table over depth."""
 
     def recurse(
-        self, terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]
+        self, terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]
     ) -> np.ndarray:
-        """The dose by the recursion. Beyond the lattice's sides, the terma goes on as it is there."""
+        """The dose by the recursion. Beyond the matrix's sides, the terma goes on as it is there."""
 
-    def step(self, terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPlan) -> np.ndarray:
+    def step(self, terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
         """The same by a stepping integrator."""
 
     def convolve(
@@ -51,7 +51,7 @@ class Backend(Protocol):
     ) -> np.ndarray:
         """Pencil beam's dose, of terms with weights [term, depth] and taps [plane, term, distance].
 
-        With `open_sides`, what lies beyond the lattice is taken to be like what lies just within.
+        With `open_sides`, what lies beyond the matrix is taken to be like what lies just within.
         """
 
     def interpolate_planes(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from tps_cli.engines.convolution import collapsed_cone, pencil_beam
 from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.finishing import Finishing, contamination_maps, contamination_source
 from tps_cli.engines.convolution.layout import grazes, lay_out
-from tps_cli.engines.convolution.matrix import Lattice, Matrix, MatrixDose
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose
 from tps_cli.fluence.maps import Fluence, interpolation_weights
 from tps_cli.physics.model import BeamModel
 
@@ -46,16 +46,16 @@ def device_dose(
     algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
     layout = lay_out(patient, geometry, fluence.sharp, settings)
 
-    def traced(lattice: Lattice) -> Matrix:
-        if (nodes := math.prod(lattice.shape)) > _FEW_NODES and settings.device != Device.CUDA:
+    def traced(fan: FanGrid) -> Matrix:
+        if (nodes := math.prod(fan.shape)) > _FEW_NODES and settings.device != Device.CUDA:
             size_bytes = nodes * _LEAST_BYTES_PER_NODE[settings.algorithm]
             require_memory(f"a matrix of {nodes:,} nodes", size_bytes, "Use a larger --spacing.")
-        return backend.trace(patient, geometry, lattice)
+        return backend.trace(patient, geometry, fan)
 
     outer, outer_fluence = traced(layout.outer), fluence.on(layout.outer.rays)
     if layout.has_window and not one_of_many and layout.can_all_be_fine(settings):
         paths_cm = backend.to_host(outer.depth_cm[-1:])[0]
-        if grazes(paths_cm, outer_fluence.values, outer.lattice.rays.pixel_cm[0]):
+        if grazes(paths_cm, outer_fluence.values, outer.fan.rays.pixel_cm[0]):
             return device_dose(patient, geometry, fluence, model, replace(settings, converged=True))
     far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
     dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
@@ -64,18 +64,16 @@ def device_dose(
         backend.add_maps(
             dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
         )
-        lattice = layout.window(backend.steepest_steps(dose, outer))
-        window, window_fluence = traced(lattice), fluence.on(lattice.rays)
+        fan = layout.window(backend.steepest_steps(dose, outer))
+        window, window_fluence = traced(fan), fluence.on(fan.rays)
         fine = algorithm.near_dose(window, window_fluence.values, model, settings, rough=False)
-        backend.add_maps(
-            fine, far, interpolation_weights(layout.outer.rays, lattice.rays, algorithm.FAR_BLUR)
-        )
+        backend.add_maps(fine, far, interpolation_weights(layout.outer.rays, fan.rays, algorithm.FAR_BLUR))
         parts.insert(0, (window, window_fluence, fine))
     else:
         backend.add_maps(dose, far)
 
     source = contamination_source(fluence)
     for matrix, on_rays, dose in parts:
-        finishing = Finishing.of(matrix.lattice, model, settings)
+        finishing = Finishing.of(matrix.fan, model, settings)
         backend.finish(dose, matrix, finishing, contamination_maps(on_rays, source))
-    return MatrixDose(geometry, tuple(part[0].lattice for part in parts), tuple(part[2] for part in parts))
+    return MatrixDose(geometry, tuple(part[0].fan for part in parts), tuple(part[2] for part in parts))

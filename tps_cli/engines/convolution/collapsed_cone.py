@@ -49,10 +49,10 @@ def strand_count(fluence: np.ndarray, affordable_rays: int, settings: Settings) 
 def planes_round_matter(matrix: Matrix, backend: Backend, *, coarse: bool) -> Matrix:
     """The planes on which the cones work, merged if `coarse`."""
     if coarse:
-        matrix = backend.merge_planes(matrix, merged_planes(matrix.lattice.step_cm))
+        matrix = backend.merge_planes(matrix, merged_planes(matrix.fan.step_cm))
     filled = backend.filled_planes(matrix)
     first, last = filled[[0, -1]] if filled.size else (0, 0)
-    return matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.lattice.planes)))
+    return matrix.planes(int(max(first - 1, 0)), int(min(last + 2, matrix.fan.planes)))
 
 
 def _convolve(
@@ -65,13 +65,13 @@ def _convolve(
     *,
     coarse: bool = False,
 ) -> np.ndarray:
-    backend, distances_cm = backend_of(settings.device), matrix.lattice.distances_cm
+    backend, distances_cm = backend_of(settings.device), matrix.fan.distances_cm
     matrix = planes_round_matter(matrix, backend, coarse=coarse)
-    terma, lattice = backend.release(matrix, fluence, cones.terma_gy), matrix.lattice
+    terma, fan = backend.release(matrix, fluence, cones.terma_gy), matrix.fan
     if settings.integrator == Integrator.RECURSION:
-        sweeps = plan_sweeps(cones, lattice, settings.azimuth_angles, lattice.skin_cm + exact_at_cm, strands)
-        dose = backend.recurse(terma, matrix.density, lattice, sweeps)
+        sweeps = plan_sweeps(cones, fan, settings.azimuth_angles, fan.skin_cm + exact_at_cm, strands)
+        dose = backend.recurse(terma, matrix.density, fan, sweeps)
     else:
-        plan = plan_steps(cones, settings, lattice.step_cm if coarse else 0)
-        dose = backend.step(terma, matrix.density, lattice, plan)
-    return backend.interpolate_planes(dose, (distances_cm - lattice.first_cm) / lattice.step_cm)
+        plan = plan_steps(cones, settings, fan.step_cm if coarse else 0)
+        dose = backend.step(terma, matrix.density, fan, plan)
+    return backend.interpolate_planes(dose, (distances_cm - fan.first_cm) / fan.step_cm)

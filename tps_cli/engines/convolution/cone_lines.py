@@ -1,7 +1,7 @@
-"""The lines along which the cones carry energy through a lattice.
+"""The lines along which the cones carry energy through a matrix.
 
 The cones are tilted to the source because they are laid out relative to the fan lines. Each cone crosses
-the lattice slab by slab along one axis, and its lines move sideways by whole nodes only, since
+the matrix slab by slab along one axis, and its lines move sideways by whole nodes only, since
 interpolating at every slab would smear the penumbra.
 """
 
@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tps_cli.core.jit import kernel
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.physics.cones import ConeKernel
 
-ALONG, ACROSS_Y, ACROSS_X = range(3)  # the lattice's axes
-_STEEPEST = 1.5  # nodes sideways per plane, beyond which a cone crosses the lattice sideways instead
+ALONG, ACROSS_Y, ACROSS_X = range(3)  # the matrix's axes
+_STEEPEST = 1.5  # nodes sideways per plane, beyond which a cone crosses the matrix sideways instead
 _FAINT = 0.03  # a polar bin with less of the energy takes one mean path length for each sweep
 _START_CM = 40.0
 _GOLDEN = 0.6180339887
@@ -26,7 +26,7 @@ _GOLDEN = 0.6180339887
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The cones that cross the lattice one way along one axis, in groups that share a path length.
+    """The cones that cross the matrix one way along one axis, in groups that share a path length.
 
     A slab's rows and columns are the other two axes in their usual order. In a sideways sweep a path's
     length is that in the first plane, and grows with the distance from the source.
@@ -56,7 +56,7 @@ class _Families(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Bundle:
-    """The part of a sweep that is the same in every lattice of a kind."""
+    """The part of a sweep that is the same in every matrix of a kind."""
 
     axis: int
     backwards: bool
@@ -67,41 +67,41 @@ class _Bundle:
 
 
 def plan_sweeps(
-    cones: ConeKernel, lattice: Lattice, azimuth_count: int, reference_cm: float, strands: int = 1
+    cones: ConeKernel, fan: FanGrid, azimuth_count: int, reference_cm: float, strands: int = 1
 ) -> list[Sweep]:
     """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle.
 
     A cone of several `strands` shifts each at other slabs, which smooths what is left of the rounding.
     """
-    pitch_cm = lattice.pitches_cm[0]
-    reference_pitch_cm = pitch_cm * reference_cm / lattice.first_cm
-    steep = np.abs(np.tan(cones.polar_rad)) * lattice.step_cm > _STEEPEST * reference_pitch_cm
-    widening = lattice.step_cm / lattice.first_cm  # per plane
+    pitch_cm = fan.pitches_cm[0]
+    reference_pitch_cm = pitch_cm * reference_cm / fan.first_cm
+    steep = np.abs(np.tan(cones.polar_rad)) * fan.step_cm > _STEEPEST * reference_pitch_cm
+    widening = fan.step_cm / fan.first_cm  # per plane
     sweeps = []
     for bundle in _bundles(cones, azimuth_count, strands, tuple(steep.tolist())):
-        lead_in, slabs = _lead_in(lattice, bundle), lattice.shape[bundle.axis]
+        lead_in, slabs = _lead_in(fan, bundle), fan.shape[bundle.axis]
         if bundle.axis == ALONG:
             planes = np.arange(-lead_in, slabs)
             planes = slabs - 1 - planes if bundle.backwards else planes
             nodes_per_slope = np.empty((planes.size, 2))
-            nodes_per_slope.T[:] = lattice.step_cm / pitch_cm / np.maximum(1 + planes * widening, 0.1)
+            nodes_per_slope.T[:] = fan.step_cm / pitch_cm / np.maximum(1 + planes * widening, 0.1)
         else:  # with a guard at either end
-            nodes_per_slope = np.full((lead_in + slabs + 2, 2), (reference_pitch_cm / lattice.step_cm, 1))
-        decays = bundle.rates_per_cm * (lattice.step_cm if bundle.axis == ALONG else pitch_cm)
+            nodes_per_slope = np.full((lead_in + slabs + 2, 2), (reference_pitch_cm / fan.step_cm, 1))
+        decays = bundle.rates_per_cm * (fan.step_cm if bundle.axis == ALONG else pitch_cm)
         shifts = _balanced_shifts(bundle.families, bundle.amplitudes, decays, nodes_per_slope, lead_in)
         single = bundle.amplitudes.astype(np.float32), decays.astype(np.float32)
         sweeps.append(Sweep(bundle.axis, bundle.backwards, shifts, bundle.group_starts, *single))
     return sweeps
 
 
-def _lead_in(lattice: Lattice, bundle: _Bundle) -> int:
-    """Slabs before the first. Lines start at a fixed place, so they do not depend on the lattice's extent."""
+def _lead_in(fan: FanGrid, bundle: _Bundle) -> int:
+    """Slabs before the first. Lines start at a fixed place, so they do not depend on the matrix's extent."""
     if bundle.axis == ALONG:
-        first_cm, step_cm = lattice.first_cm - lattice.skin_cm + lattice.step_cm / 2, lattice.step_cm
+        first_cm, step_cm = fan.first_cm - fan.skin_cm + fan.step_cm / 2, fan.step_cm
     else:
-        first_cm, step_cm = lattice.rays.origin_cm[bundle.axis == ACROSS_Y], lattice.rays.pixel_cm[0]
+        first_cm, step_cm = fan.rays.origin_cm[bundle.axis == ACROSS_Y], fan.rays.pixel_cm[0]
     if bundle.backwards:
-        first_cm = -(first_cm + step_cm * (lattice.shape[bundle.axis] - 1))
+        first_cm = -(first_cm + step_cm * (fan.shape[bundle.axis] - 1))
     return max(round(first_cm / step_cm) + int(_START_CM / step_cm), 0)
 
 

@@ -62,7 +62,7 @@ def cross_cell(u: float32, terma: float32) -> tuple[float32, float32, float32, f
 
 @inline
 def guarded(terma: float32, density: float32, in_ring: bool) -> tuple[float32, float32]:
-    """The recursion's lattice has a ring of opaque nodes, each made from the nearest node within.
+    """The recursion's matrix has a ring of opaque nodes, each made from the nearest node within.
 
     A line that meets one starts anew, in equilibrium with the side.
     """
@@ -127,7 +127,7 @@ def read_scales(table: np.ndarray) -> Scales:
 
 @inline
 def place(x: float32, y: float32, w: float32, scales: Scales) -> tuple[bool, bool, float32, float32, float32]:
-    """Of a point in the beam frame: whether a lattice holds it, whether the window does, and its k, j, i."""
+    """Of a point in the beam frame: whether a matrix holds it, whether the window does, and its k, j, i."""
     (ux, u0, columns), (vy, v0, rows), outer_x, outer_y, (wz, w0, planes) = scales
     u, v, k = x / w, y / w, w * wz + w0
     i, j = u * ux + u0, v * vy + v0

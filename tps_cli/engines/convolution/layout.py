@@ -11,7 +11,7 @@ from tps_cli.core.patient import Patient
 from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.engines.convolution.cpu.tracing import trace
-from tps_cli.engines.convolution.matrix import MIN_SOURCE_DISTANCE_CM, Lattice, seen_from_source
+from tps_cli.engines.convolution.matrix import MIN_SOURCE_DISTANCE_CM, FanGrid, seen_from_source
 
 COARSE_CM = 1.0
 _MARGIN_CM = 1.25  # the least that the window reaches beyond the fluence's edges
@@ -26,7 +26,7 @@ _MOST_FINE_NODES, _MOST_STEPPED_NODES = 6_000_000, 200_000
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    outer: Lattice
+    outer: FanGrid
     fine_pitch_cm: float  # at the isocentre plane, like the boxes, which are [x or y, low or high]
     aperture_cm: np.ndarray
     patient_cm: np.ndarray
@@ -41,8 +41,8 @@ class Layout:
         stepping = settings.algorithm == Algorithm.CC and settings.integrator != Integrator.RECURSION
         return nodes <= (_MOST_STEPPED_NODES if stepping else _MOST_FINE_NODES)
 
-    def window(self, steps: np.ndarray) -> Lattice:
-        """The fine lattice on the same planes: round the aperture, and wherever the coarse dose is steep.
+    def window(self, steps: np.ndarray) -> FanGrid:
+        """The fine matrix on the same planes: round the aperture, and wherever the coarse dose is steep.
 
         So it widens by itself in lung and at high energy. `steps` comes from `nodes.steepest_steps`.
         """
@@ -73,7 +73,7 @@ def lay_out(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap, setti
     first_cm, planes = entry_cm - before * merged_cm + step_cm / 2, (before + after) * merged_planes(step_cm)
 
     rays = _rays(aperture_cm + [-_REACH_CM, _REACH_CM], extent[:2], coarse_cm * to_isocentre)
-    outer = Lattice(rays, geometry.sad_cm, first_cm, step_cm, planes, entry_cm)
+    outer = FanGrid(rays, geometry.sad_cm, first_cm, step_cm, planes, entry_cm)
     return Layout(outer, fine_cm * to_isocentre, aperture_cm, extent[:2])
 
 
@@ -124,7 +124,7 @@ def _crossing_cm(
     """Where one ray enters and leaves the body. If it misses, the ends of `span_cm`."""
     count = int((span_cm[1] - span_cm[0]) / _PROBE_STEP_CM) + 2
     ray = Plane((through_cm[0], through_cm[1]), (1.0, 1.0), (1, 1))
-    probe = Lattice(ray, geometry.sad_cm, span_cm[0] - _PROBE_STEP_CM / 2, _PROBE_STEP_CM, count)
+    probe = FanGrid(ray, geometry.sad_cm, span_cm[0] - _PROBE_STEP_CM / 2, _PROBE_STEP_CM, count)
     inside_cm = probe.distances_cm[trace(patient, geometry, probe).inside.ravel()]
     if not inside_cm.size:
         return span_cm[0], span_cm[1]

@@ -20,7 +20,7 @@ MIN_SOURCE_DISTANCE_CM = 20.0
 
 
 @dataclass(frozen=True)
-class Lattice:
+class FanGrid:
     rays: Plane  # where the rays cross the isocentre plane
     sad_cm: float
     first_cm: float  # from the source to the first plane
@@ -54,7 +54,7 @@ class Lattice:
         (x, y), pitch = np.divide(self.rays.origin_cm, self.sad_cm), self.rays.pixel_cm[0] / self.sad_cm
         return np.array([[x, pitch], [y, pitch], [self.first_cm, self.step_cm]])
 
-    def merged(self, count: int) -> "Lattice":
+    def merged(self, count: int) -> "FanGrid":
         """With one plane in the middle of every `count`."""
         first_cm = self.distances_cm[:count].mean()
         return replace(self, first_cm=first_cm, step_cm=self.step_cm * count, planes=self.planes // count)
@@ -62,24 +62,24 @@ class Lattice:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A patient on a lattice. Each node stands for the cell around it."""
+    """A patient on a matrix. Each node stands for the cell around it."""
 
-    lattice: Lattice
+    fan: FanGrid
     density: np.ndarray
     depth_cm: np.ndarray  # radiological, along the ray
     inside: np.ndarray  # whether the node lies in the body
 
     def planes(self, first: int, stop: int) -> "Matrix":
-        lattice = replace(self.lattice, first_cm=self.lattice.distances_cm[first], planes=stop - first)
-        return Matrix(lattice, self.density[first:stop], self.depth_cm[first:stop], self.inside[first:stop])
+        fan = replace(self.fan, first_cm=self.fan.distances_cm[first], planes=stop - first)
+        return Matrix(fan, self.density[first:stop], self.depth_cm[first:stop], self.inside[first:stop])
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixDose:
-    """One beam's dose in Gy on its window, if any, and its outer lattice; negative outside the body."""
+    """One beam's dose in Gy on its window, if any, and its outer matrix; negative outside the body."""
 
     geometry: BeamGeometry
-    lattices: tuple[Lattice, ...]
+    fans: tuple[FanGrid, ...]
     nodes: tuple[np.ndarray, ...]
 
     @cached_property
@@ -89,10 +89,10 @@ class MatrixDose:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """The frames inverted: (factor, offset, count) for the first lattice's x and y, the last's, and w."""
+        """The frames inverted: (factor, offset, count) for the first matrix's x and y, the last's, and w."""
         first, last = (
             np.column_stack([1 / frame[:, 1], -frame[:, 0] / frame[:, 1], shape[::-1]])
-            for frame, shape in ((self.lattices[n].frame, self.lattices[n].shape) for n in (0, -1))
+            for frame, shape in ((self.fans[n].frame, self.fans[n].shape) for n in (0, -1))
         )
         return np.vstack([first[:2], last]).astype(np.float32)
 

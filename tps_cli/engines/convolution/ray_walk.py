@@ -10,14 +10,14 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
 from tps_cli.core.jit import inline
 from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 
 _NEVER = float32(1e20)
 _TIE_CM = float32(1e-4)  # a node on a voxel's face belongs to the voxel before it, however it is rounded
 
 
-class Fan(NamedTuple):
-    """A lattice's rays in a grid's voxels. Distances count from the lattice's top, which keeps digits."""
+class RayFrame(NamedTuple):
+    """A matrix's rays in a grid's voxels. Distances count from the matrix's top, which keeps digits."""
 
     frame: np.ndarray  # [the beam's x, y and w per cm, then its axis at the top; x, y or z], in voxels
     x_tangents: np.ndarray
@@ -26,15 +26,13 @@ class Fan(NamedTuple):
     step_cm: float32
 
     @classmethod
-    def of(cls, grid: Grid, geometry: BeamGeometry, lattice: Lattice) -> "Fan":
-        top_cm = lattice.first_cm - lattice.step_cm / 2
+    def of(cls, grid: Grid, geometry: BeamGeometry, fan: FanGrid) -> "RayFrame":
+        top_cm = fan.first_cm - fan.step_cm / 2
         centre_cm = geometry.source_cm + top_cm * geometry.axes[2] - grid.bounds_cm[0]
         frame = np.vstack([geometry.axes, centre_cm]) / grid.spacing_cm
-        rays = lattice.rays  # rounded, so that a ray along a face of the voxels stays exactly on it
-        x, y = (
-            (places_cm / lattice.sad_cm).round(12).astype(float32) for places_cm in (rays.x_cm, rays.y_cm)
-        )
-        return cls(frame.astype(float32), x, y, float32(top_cm), float32(lattice.step_cm))
+        rays = fan.rays  # rounded, so that a ray along a face of the voxels stays exactly on it
+        x, y = ((places_cm / fan.sad_cm).round(12).astype(float32) for places_cm in (rays.x_cm, rays.y_cm))
+        return cls(frame.astype(float32), x, y, float32(top_cm), float32(fan.step_cm))
 
 
 @inline

@@ -12,7 +12,7 @@ from tps_cli.engines.convolution.matrix import Matrix
 
 def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
     terma = np.empty_like(matrix.depth_cm)
-    for_ranges(_release, matrix.lattice.planes, matrix.depth_cm, fluence, terma_gy.astype(float32), terma)
+    for_ranges(_release, matrix.fan.planes, matrix.depth_cm, fluence, terma_gy.astype(float32), terma)
     return terma
 
 
@@ -23,7 +23,7 @@ def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
 
 
 def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
-    for_ranges(_finish, matrix.lattice.planes, dose, matrix.depth_cm, matrix.inside, maps, *finishing)
+    for_ranges(_finish, matrix.fan.planes, dose, matrix.depth_cm, matrix.inside, maps, *finishing)
 
 
 @kernel

@@ -15,7 +15,7 @@ def convolve(
 ) -> np.ndarray:
     dose = np.empty_like(matrix.depth_cm)
     tables = np.ascontiguousarray(pencil_gy, float32), np.ascontiguousarray(taps, float32)
-    for_ranges(_convolve_planes, matrix.lattice.planes, matrix.depth_cm, fluence, *tables, open_sides, dose)
+    for_ranges(_convolve_planes, matrix.fan.planes, matrix.depth_cm, fluence, *tables, open_sides, dose)
     return dose
 
 

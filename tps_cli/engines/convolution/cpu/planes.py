@@ -1,4 +1,4 @@
-"""Moving values between planes, and between the rays of two lattices."""
+"""Moving values between planes, and between the rays of two matrices."""
 
 import numpy as np
 from numpy import float32, uint64
@@ -10,16 +10,16 @@ from tps_cli.fluence.maps import band
 
 
 def merge_planes(matrix: Matrix, count: int) -> Matrix:
-    lattice = matrix.lattice.merged(count)
+    fan = matrix.fan.merged(count)
     density, depth_cm = (
-        values.reshape(lattice.planes, count, *lattice.rays.shape).sum(axis=1) / float32(count)
+        values.reshape(fan.planes, count, *fan.rays.shape).sum(axis=1) / float32(count)
         for values in (matrix.density, matrix.depth_cm)
     )
-    return Matrix(lattice, density, depth_cm, density > 0)
+    return Matrix(fan, density, depth_cm, density > 0)
 
 
 def filled_planes(matrix: Matrix) -> np.ndarray:
-    return np.flatnonzero(_filled(matrix.density.reshape(matrix.lattice.planes, -1)))
+    return np.flatnonzero(_filled(matrix.density.reshape(matrix.fan.planes, -1)))
 
 
 def interpolate_planes(values: np.ndarray, positions: np.ndarray) -> np.ndarray:

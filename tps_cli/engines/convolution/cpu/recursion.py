@@ -8,14 +8,14 @@ from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.engines.convolution.cone_lines import ACROSS_X, ACROSS_Y, ALONG, Sweep
 from tps_cli.engines.convolution.cpu import lanes
 from tps_cli.engines.convolution.formulas import cross_cell, guarded
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 
 _MAX_THREADS = 8  # each needs a dose of its own
 _PLANES_AT_ONCE = 8  # so that both ends of a copy run through memory, whichever way the slabs lie
 _SLABS_AT_ONCE, _RUN = 4, 6 * lanes.WIDTH  # and the nodes crossed in one slab before the next has its turn
 
 
-def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
+def recurse(terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]) -> np.ndarray:
     dose = np.zeros_like(terma)
     for axis in (ALONG, ACROSS_Y, ACROSS_X):
         if crossing := [sweep for sweep in sweeps if sweep.axis == axis]:
@@ -24,7 +24,7 @@ def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: li
             count, height = (planes, rows) if axis == ALONG else (rows, planes)
             nodes = lanes.rounded_up(height * columns)
             steps = (nodes, columns) if axis == ALONG else (columns, nodes)
-            widening = np.ones(planes) if axis == ALONG else lattice.distances_cm / lattice.first_cm
+            widening = np.ones(planes) if axis == ALONG else fan.distances_cm / fan.first_cm
             slabs = lanes.empty(2, count, nodes)
             slabs[:, :, height * columns :] = 0
             _lay_slabs(turned[0], turned[1], widening.astype(float32), steps, *slabs.reshape(2, -1))

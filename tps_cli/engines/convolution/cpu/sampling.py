@@ -46,7 +46,7 @@ def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarra
 def _find_cells(count: int, work: np.ndarray, nodes: int, to_index: np.ndarray, cells: np.ndarray) -> None:
     """`cells` gets the first nodes of each cell's four edges along x.
 
-    `work` gets the way across, along and down the cell, and 1 if a lattice holds the point or else 0.
+    `work` gets the way across, along and down the cell, and 1 if a matrix holds the point or else 0.
     """
     scales = read_scales(to_index)
     (_, _, columns), (_, _, rows), (_, _, outer_columns), (_, _, outer_rows), (_, _, planes) = scales

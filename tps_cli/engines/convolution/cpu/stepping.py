@@ -5,16 +5,16 @@ from numpy import float32
 
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.engines.convolution.radial_steps import StepPlan
 from tps_cli.engines.convolution.stepping_line import along_line
 
 
-def step(terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPlan) -> np.ndarray:
+def step(terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
     dose = np.empty_like(terma)
     cells = np.stack([density, terma * density], axis=-1)
-    spacing = lattice.pitches_cm.astype(float32), float32(lattice.step_cm)
-    for_ranges(_step_planes, lattice.planes, cells, *spacing, *plan, dose, parts_per_thread=4)
+    spacing = fan.pitches_cm.astype(float32), float32(fan.step_cm)
+    for_ranges(_step_planes, fan.planes, cells, *spacing, *plan, dose, parts_per_thread=4)
     return dose
 
 

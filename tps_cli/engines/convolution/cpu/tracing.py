@@ -1,4 +1,4 @@
-"""Ray tracing: the patient on a lattice."""
+"""Ray tracing: the patient on a matrix."""
 
 import numpy as np
 from numpy import float32
@@ -7,15 +7,15 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.jit import kernel
 from tps_cli.core.patient import Patient
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.convolution.matrix import Lattice, Matrix
-from tps_cli.engines.convolution.ray_walk import Fan, walk
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
+from tps_cli.engines.convolution.ray_walk import RayFrame, walk
 
 
-def trace(patient: Patient, geometry: BeamGeometry, lattice: Lattice) -> Matrix:
+def trace(patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
     voxels = np.ascontiguousarray(patient.density, float32), np.ascontiguousarray(patient.body, bool)
-    nodes = [np.empty(lattice.shape, kind) for kind in (float32, float32, bool)]
-    for_ranges(_trace_rows, lattice.shape[1], *voxels, *Fan.of(patient.grid, geometry, lattice), *nodes)
-    return Matrix(lattice, *nodes)
+    nodes = [np.empty(fan.shape, kind) for kind in (float32, float32, bool)]
+    for_ranges(_trace_rows, fan.shape[1], *voxels, *RayFrame.of(patient.grid, geometry, fan), *nodes)
+    return Matrix(fan, *nodes)
 
 
 @kernel

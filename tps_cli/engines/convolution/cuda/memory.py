@@ -44,7 +44,7 @@ def too_little(need: str) -> InputError:
 
 
 def nodes_fit(shape: Sequence[int]) -> bool:
-    """Whether a lattice's arrays may stay on the device."""
+    """Whether a matrix's arrays may stay on the device."""
     return FLOAT_BYTES * math.prod(shape) <= _NODES_SHARE * budget_bytes()
 
 

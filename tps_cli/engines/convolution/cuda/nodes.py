@@ -19,7 +19,7 @@ from tps_cli.engines.convolution.matrix import Matrix
 
 
 def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
-    terma = empty_beside(matrix.depth_cm, matrix.lattice.shape)
+    terma = empty_beside(matrix.depth_cm, matrix.fan.shape)
     for planes in plane_pieces(terma.shape, 2):
         with written(terma, planes, fresh=True) as piece:
             launch(_release, piece.size, part(matrix.depth_cm, planes), fluence, terma_gy, piece)

@@ -20,7 +20,7 @@ from tps_cli.engines.convolution.matrix import Matrix
 def convolve(
     matrix: Matrix, fluence: np.ndarray, pencil_gy: np.ndarray, taps: np.ndarray, *, open_sides: bool
 ) -> np.ndarray:
-    dose = empty_beside(matrix.depth_cm, matrix.lattice.shape)
+    dose = empty_beside(matrix.depth_cm, matrix.fan.shape)
     tables = upload(fluence, np.float32), upload(pencil_gy, np.float32)
     for planes in plane_pieces(dose.shape, 4):
         with written(dose, planes, fresh=True) as piece:

@@ -1,4 +1,4 @@
-"""Moving values between planes, and between the rays of two lattices."""
+"""Moving values between planes, and between the rays of two matrices."""
 
 import numpy as np
 from numpy import float32
@@ -22,9 +22,9 @@ from tps_cli.fluence.maps import band
 
 
 def merge_planes(matrix: Matrix, count: int) -> Matrix:
-    lattice = matrix.lattice.merged(count)
-    nodes = [empty_beside(matrix.density, lattice.shape, kind) for kind in (float32, float32, np.bool_)]
-    for planes in plane_pieces(lattice.shape, 2 * count + 3):
+    fan = matrix.fan.merged(count)
+    nodes = [empty_beside(matrix.density, fan.shape, kind) for kind in (float32, float32, np.bool_)]
+    for planes in plane_pieces(fan.shape, 2 * count + 3):
         thin = slice(planes.start * count, planes.stop * count)
         with (
             written(nodes[0], planes, fresh=True) as density,
@@ -41,12 +41,12 @@ def merge_planes(matrix: Matrix, count: int) -> Matrix:
                 depth_cm,
                 inside,
             )
-    return Matrix(lattice, *nodes)
+    return Matrix(fan, *nodes)
 
 
 def filled_planes(matrix: Matrix) -> np.ndarray:
-    filled, rays = upload(np.zeros(matrix.lattice.planes, np.int32)), np.prod(matrix.lattice.rays.counts)
-    for planes in plane_pieces(matrix.lattice.shape, 1):
+    filled, rays = upload(np.zeros(matrix.fan.planes, np.int32)), np.prod(matrix.fan.rays.counts)
+    for planes in plane_pieces(matrix.fan.shape, 1):
         launch(
             _mark_filled,
             (planes.stop - planes.start) * rays,

@@ -1,6 +1,6 @@
 """Collapsed cone by the exponential recursion, with a thread for each line of each cone.
 
-Lines move by whole nodes, so none needs another, and one launch takes a whole sweep. The lattice is first
+Lines move by whole nodes, so none needs another, and one launch takes a whole sweep. The matrix is first
 laid out as flat slabs across the sweep's axis, in which neighbouring lines meet neighbouring nodes.
 """
 
@@ -26,20 +26,20 @@ from tps_cli.engines.convolution.cuda.launching import (
     node_of,
 )
 from tps_cli.engines.convolution.formulas import ZERO, cross_cell, guarded
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 
 _TERMS = 4  # that a thread carries in its registers
 _ARRAYS = 6  # of a piece: terma, density and dose, as they lie and as slabs
 
 
-def recurse(terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweeps: list[Sweep]) -> np.ndarray:
+def recurse(terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]) -> np.ndarray:
     if memory.on_host(terma) and memory.nodes_fit(terma.shape):
         return memory.to_host(
-            recurse(memory.upload(terma, float32), memory.upload(density, float32), lattice, sweeps)
+            recurse(memory.upload(terma, float32), memory.upload(density, float32), fan, sweeps)
         )
     dose = np.zeros(terma.shape, float32) if memory.on_host(terma) else _zeros(terma.shape)
     for sweep in sweeps:
-        _Crossing(terma, density, lattice, sweep).add_to(dose)
+        _Crossing(terma, density, fan, sweep).add_to(dose)
     return dose
 
 
@@ -52,12 +52,12 @@ def _zeros(shape: tuple[int, ...]) -> np.ndarray:
 class _Crossing:
     """One sweep. Where its slabs do not all fit, the lines' energy waits on the device between pieces."""
 
-    def __init__(self, terma: np.ndarray, density: np.ndarray, lattice: Lattice, sweep: Sweep) -> None:
+    def __init__(self, terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweep: Sweep) -> None:
         self._terma, self._density, self._axis, self._backwards = terma, density, sweep.axis, sweep.backwards
         shape = [terma.shape[0], terma.shape[1] + 2, terma.shape[2] + 2]  # with the ring of guards
         self._slabs = shape.pop(sweep.axis)
         self._rows, self._columns = shape
-        widening = lattice.distances_cm / lattice.first_cm
+        widening = fan.distances_cm / fan.first_cm
         self._widening = np.ones(terma.shape[0]) if sweep.axis == ALONG else widening
         self._offsets, self._amplitudes, self._decays = _cones(sweep, self._columns)
 

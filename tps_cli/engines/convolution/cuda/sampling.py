@@ -49,9 +49,7 @@ def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarra
 def _layers(dose: MatrixDose) -> Iterator[tuple[Any, ...]]:
     """The cells between planes in as few layers as fit: the scales, the first plane, window and outer."""
     plane_bytes = memory.FLOAT_BYTES * sum(nodes.size / nodes.shape[0] for nodes in dose.nodes)
-    for cells in memory.pieces(
-        dose.lattices[0].planes - 1, plane_bytes, memory.piece_bytes() / 2 - plane_bytes
-    ):
+    for cells in memory.pieces(dose.fans[0].planes - 1, plane_bytes, memory.piece_bytes() / 2 - plane_bytes):
         nodes = [memory.part(values, slice(cells.start, cells.stop + 1)) for values in dose.nodes]
         yield dose.scales, cells.start, nodes[0], nodes[-1]
 

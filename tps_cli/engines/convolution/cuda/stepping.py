@@ -18,19 +18,19 @@ from tps_cli.engines.convolution.cuda.launching import (
     node_of,
 )
 from tps_cli.engines.convolution.formulas import ZERO
-from tps_cli.engines.convolution.matrix import Lattice
+from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.engines.convolution.radial_steps import StepPlan
 from tps_cli.engines.convolution.stepping_line import along_line
 
 _ARRAYS = 8  # a piece has two, but the cells take some of its room
 
 
-def step(terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPlan) -> np.ndarray:
+def step(terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
     """A line may read any node, so their two values must all be on the device. The rest can be split."""
     if 2 * memory.FLOAT_BYTES * terma.size > 2 * memory.piece_bytes():
         raise memory.too_little("a stepping integrator on this matrix (the recursion needs less)")
     cells, dose = memory.empty((*terma.shape, 2)), memory.empty_beside(terma, terma.shape)
-    rays = terma.size // lattice.planes
+    rays = terma.size // fan.planes
     for planes in memory.plane_pieces(terma.shape, _ARRAYS):
         count = (planes.stop - planes.start) * rays
         launch(
@@ -43,8 +43,8 @@ def step(terma: np.ndarray, density: np.ndarray, lattice: Lattice, plan: StepPla
                 piece.size,
                 cells,
                 planes.start,
-                lattice.pitches_cm,
-                lattice.step_cm,
+                fan.pitches_cm,
+                fan.step_cm,
                 *plan,
                 piece,
             )

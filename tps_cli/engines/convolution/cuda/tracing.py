@@ -18,33 +18,33 @@ from tps_cli.engines.convolution.cuda.launching import (
     device_kernel,
     launch,
 )
-from tps_cli.engines.convolution.matrix import Lattice, Matrix
-from tps_cli.engines.convolution.ray_walk import Fan, walk
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
+from tps_cli.engines.convolution.ray_walk import RayFrame, walk
 
 _KINDS = np.float32, np.float32, np.bool_  # of a matrix's arrays
 _VOXEL_BYTES, _NODE_BYTES = 5, 9
 _kept: WeakKeyDictionary[Patient, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
-def trace(patient: Patient, geometry: BeamGeometry, lattice: Lattice) -> Matrix:
-    (voxels, body), fan = _voxels(patient), Fan.of(patient.grid, geometry, lattice)
-    if not memory.on_host(voxels) and memory.nodes_fit(lattice.shape):
-        return Matrix(lattice, *_traced(voxels, body, fan, lattice.planes))
+def trace(patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
+    (voxels, body), rays_frame = _voxels(patient), RayFrame.of(patient.grid, geometry, fan)
+    if not memory.on_host(voxels) and memory.nodes_fit(fan.shape):
+        return Matrix(fan, *_traced(voxels, body, rays_frame, fan.planes))
 
     # What a ray meets adds up over slabs of the patient, and bands of rays are independent.
-    (planes, rows, columns), room_bytes = lattice.shape, memory.piece_bytes() / 2
+    (planes, rows, columns), room_bytes = fan.shape, memory.piece_bytes() / 2
     slabs = [slice(0, voxels.shape[0])]
     if memory.on_host(voxels):
         slabs = memory.pieces(len(voxels), _VOXEL_BYTES * voxels[0].size, room_bytes)
-    nodes: list[np.ndarray] = [np.zeros(lattice.shape, kind) for kind in _KINDS]
+    nodes: list[np.ndarray] = [np.zeros(fan.shape, kind) for kind in _KINDS]
     for slab, band in product(slabs, memory.pieces(rows, _NODE_BYTES * planes * columns, room_bytes)):
-        frame = fan.frame.copy()
+        frame = rays_frame.frame.copy()
         frame[3, 2] -= slab.start
-        rays = fan._replace(frame=frame, y_tangents=fan.y_tangents[band])
+        rays = rays_frame._replace(frame=frame, y_tangents=rays_frame.y_tangents[band])
         parts = map(memory.to_host, _traced(memory.part(voxels, slab), memory.part(body, slab), rays, planes))
         for whole, values in zip(nodes, parts, strict=True):
             whole[:, band] += values
-    return Matrix(lattice, *nodes)
+    return Matrix(fan, *nodes)
 
 
 def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +56,10 @@ def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
     return voxels
 
 
-def _traced(voxels: np.ndarray, body: np.ndarray, fan: Fan, planes: int) -> list[np.ndarray]:
-    rows, columns = fan.y_tangents.size, fan.x_tangents.size
+def _traced(voxels: np.ndarray, body: np.ndarray, rays_frame: RayFrame, planes: int) -> list[np.ndarray]:
+    rows, columns = rays_frame.y_tangents.size, rays_frame.x_tangents.size
     nodes = [memory.empty((planes, rows, columns), kind) for kind in _KINDS]
-    launch(_trace_rays, rows * columns, voxels, body, *fan, *nodes)
+    launch(_trace_rays, rows * columns, voxels, body, *rays_frame, *nodes)
     return nodes
 
 
