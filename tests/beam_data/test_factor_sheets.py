@@ -86,5 +86,5 @@ def test_the_title_gives_the_setup(filed, title):
 
 @pytest.mark.parametrize("title", ["SSD 90; dmax depth 1.5 cm; chamber depth 10 cm", "SSD 90; depth 6 MV"])
 def test_an_unclear_title_gives_none(filed, title):
-    with pytest.raises(InputError, match="--factor-depth"):
+    with pytest.raises(InputError, match="`factor_depth_cm"):
         filed(f"{title}\nSide,OF\n{ROWS}")

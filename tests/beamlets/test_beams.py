@@ -49,7 +49,7 @@ def test_a_beamlet_is_active_if_one_of_nine_rays_meets_the_ball(gantry, collimat
 
 def test_a_target_between_the_rays_is_refused():
     speck = (np.abs(X - 0.25) < 0.01) & (np.abs(Y - 0.25) < 0.01) & (np.abs(Z - 0.25) < 0.01)
-    with pytest.raises(InputError, match="--margin"):
+    with pytest.raises(InputError, match="`margin_cm`"):
         target_beamlets(BeamGeometry((0, 0, 0)), Target.of(GRID, speck), 1.0)
 
 

@@ -85,7 +85,7 @@ def test_an_interrupted_run_resumes_and_spares_the_earlier_output(ideal_model, t
 def test_another_calculation_is_never_mixed_in(ideal_model, tmp_path, said):
     out, other = tmp_path / "b.h5", BeamletOptions(beamlet_cm=1, threshold=0.1)
     interrupted(ideal_model, out)
-    with pytest.raises(InputError, match="--resume"):
+    with pytest.raises(InputError, match="`resume`"):
         open_beamlets(out)
     with pytest.raises(InputError, match="Repeat its command"):
         small_run(ideal_model, out, options=other, resume=True)

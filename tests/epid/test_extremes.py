@@ -31,7 +31,7 @@ def test_an_extreme_fit_is_refused(run, open_fields, options, cause):
 
 def test_a_distance_that_is_not_used_is_named_whatever_it_is(open_fields, said):
     read_image(open_fields / "3.dcm", MissingTags(sid_cm=float("nan")))
-    assert said("--epid-sid is not used")
+    assert said("`MissingTags.sid_cm` is not used")
 
 
 def test_a_fields_image_names_what_it_leaves_unused(choice):

@@ -105,9 +105,9 @@ def test_a_field_that_fills_the_panel_is_not_inverted(tmp_path):
 @pytest.mark.parametrize(
     ("tag", "option", "missing"),
     [
-        ("RTImageSID", "--epid-sid", MissingTags(sid_cm=100)),
-        ("RadiationMachineSAD", "--epid-sad", MissingTags(sad_cm=100)),
-        ("ImagePlanePixelSpacing", "--epid-pixel-mm", MissingTags(pixel_mm=1)),
+        ("RTImageSID", "sid_cm", MissingTags(sid_cm=100)),
+        ("RadiationMachineSAD", "sad_cm", MissingTags(sad_cm=100)),
+        ("ImagePlanePixelSpacing", "pixel_mm", MissingTags(pixel_mm=1)),
     ],
 )
 def test_a_missing_tag_names_its_option(tmp_path, tag, option, missing):
@@ -120,7 +120,11 @@ def test_a_missing_tag_names_its_option(tmp_path, tag, option, missing):
 def test_what_is_assumed_is_said(tmp_path, said):
     path = spot_image(tmp_path / "a.dcm", RTImagePosition=None, RescaleSlope=None)
     assert read_image(path, MissingTags(sid_cm=150)).sid_cm == 100
-    assert said("--epid-offset") and said("no RescaleSlope") and said("--epid-sid is not used")
+    assert (
+        said("`MissingTags.offset_cm`")
+        and said("no RescaleSlope")
+        and said("`MissingTags.sid_cm` is not used")
+    )
     assert spot_cm(read_image(path, MissingTags(offset_cm=(1, -2)))) == pytest.approx((2.55, -0.1), abs=2e-3)
     read_image(spot_image(tmp_path / "b.dcm", lambda spot: np.minimum(200 * spot, 65535)))
     assert said("saturated")

@@ -68,7 +68,7 @@ def test_horns_come_back_where_the_user_says_so(choice, demo_model, tmp_path, mo
     images = [image_of(side_cm, panel, choice, tmp_path / f"{side_cm}.dcm") for side_cm in (4, 10, 20)]
     told, untold = (fit_epid_kernel(images, beam=choice, flood_corrected=f).kernel for f in (True, False))
     assert told.fields[-1].inside_rms_percent < 0.6 and not told.caveats
-    assert any("--flood-corrected" in caveat for caveat in untold.caveats)
+    assert any("`flood_corrected`" in caveat for caveat in untold.caveats)
 
 
 def test_one_size_gives_a_simpler_kernel_a_warning_and_a_report(run, tps, open_fields):

@@ -49,14 +49,14 @@ def test_another_plans_number_counts_only_where_the_angles_agree(match, said):
 
 
 def test_an_angle_that_fits_two_beams_is_no_match_even_if_one_is_left_out(match):
-    with pytest.raises(InputError, match=r"beams 1, 2.*--epid-beam"):
+    with pytest.raises(InputError, match=r"beams 1, 2.*by_hand"):
         match([1], image("a", 0))
     assert match([1], image("a", 0), by_hand={"a.dcm": 1}) == {1: ["a by hand"]}
 
 
 def test_a_beam_with_no_image_stops_the_run_unless_it_is_left_out(match, said):
     images = image("a", 90), image("b", 45), image("blank")
-    with pytest.raises(InputError, match=r"no image of beam 1 .*--beam.*b\.dcm, blank\.dcm"):
+    with pytest.raises(InputError, match=r"no image of beam 1 .*`beams`.*b\.dcm, blank\.dcm"):
         match([1, 3], *images)
     assert match([3], *images) == {3: ["a by angle"]}
     assert said("left out: b.dcm")

@@ -84,7 +84,7 @@ def target_beamlets(geometry: BeamGeometry, target: Target, beamlet_cm: float) -
         raise InputError(
             f"at gantry {geometry.gantry_deg:g} and couch {geometry.couch_deg:g} the target lies "
             f"between the beamlets' rays, or over {MAX_JAW_CM:g} cm from the central axis",
-            "Give a small target a --margin, and check the isocentre.",
+            "Give a small target a `margin_cm`, and check the isocentre.",
         )
     return beam
 
@@ -94,7 +94,7 @@ def _beam(geometry: BeamGeometry, x_cm: np.ndarray, y_cm: np.ndarray, active: np
     if rows.size > MAX_BEAMLETS_PER_BEAM:
         raise InputError(
             f"a beam would have {rows.size:,} beamlets, over the limit of {MAX_BEAMLETS_PER_BEAM:,}",
-            "Use a larger --beamlet.",
+            "Use a larger `beamlet_cm`.",
         )
     edges_cm = np.column_stack([x_cm[columns], x_cm[columns + 1], y_cm[rows], y_cm[rows + 1]])
     return BeamletBeam(geometry, edges_cm)

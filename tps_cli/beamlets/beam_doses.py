@@ -46,7 +46,7 @@ def check_size(job: Job, beam: BeamletBeam) -> None:
     if (size := len(beam) * (8 * voxels + 4 * job.far_grid.used.size)) > MAX_BEAM_BYTES:
         raise InputError(
             f"one beam's doses may take {size / 1e9:.0f} GB, over the limit of {MAX_BEAM_BYTES / 1e9:g} GB",
-            "Use a larger --beamlet or --voxel, or a smaller --context-radius.",
+            "Use a larger `beamlet_cm` or `voxel_cm`, or a smaller `context_radius_cm`.",
         )
 
 

@@ -54,9 +54,11 @@ class BeamSet:
 
     def __post_init__(self) -> None:
         if (self.field is None) == (self.target is None):
-            raise InputError("the beamlets need one aperture", "Give either --field 10x10 or --target ROI.")
+            raise InputError("the beamlets need one aperture", "Give either `field=10x10` or `target=ROI`.")
         if (self.angles is not None) + (self.four_pi is not None) + bool(self.numbers) > 1:
-            raise InputError("the beams are given in two ways", "Give angles, --four-pi, or a plan's --beam.")
+            raise InputError(
+                "the beams are given in two ways", "Give angles, `four_pi`, or a plan's `BeamSet.numbers`."
+            )
         require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         if self.field:
             require_range("the field's shorter side", min(self.field.size_cm), MIN_FIELD_CM, 60, "cm")
@@ -111,7 +113,8 @@ class Setup:
         if setup and not beams.has_directions and (case or setup.plan or beams.numbers):
             if setup.plan is None:
                 raise InputError(
-                    "there is no plan to take the beams from", "Give --beams FILE.csv, --four-pi N or --plan."
+                    "there is no plan to take the beams from",
+                    "Give `BeamSet.angles=FILE.csv`, `four_pi=N` or `plan`.",
                 )
             self._planned = setup.beams(beams.numbers)
         self._warn_of_unused()
@@ -139,7 +142,7 @@ class Setup:
     def _choose_model(self, choice: BeamChoice | BeamModel) -> None:
         if len({(beam.machine, beam.energy, beam.bolus_rois) for beam in self._planned}) > 1:
             cause = "the plan's beams differ in machine, energy or bolus"
-            raise InputError(cause, "Make a file for each kind, choosing its beams with --beam.")
+            raise InputError(cause, "Make a file for each kind, choosing its beams with `BeamSet.numbers`.")
         if isinstance(choice, BeamModel):
             self.model, self.model_name = choice, f"a {choice.energy} model"
             return
@@ -199,7 +202,7 @@ class Setup:
             remedy = (
                 f"Choose among {', '.join(self.rois)}."
                 if self.rois
-                else "Name a case with an RTSTRUCT, or give --field."
+                else "Name a case with an RTSTRUCT, or give `field`."
             )
             raise InputError(f"there is no ROI {name!r}", remedy)
         return Target.of(grid, mask, self._beams.margin_cm)
@@ -218,7 +221,7 @@ class Setup:
             return list(dict.fromkeys(replace(g, isocentre_cm=isocentre_cm or g.isocentre_cm) for g in found))
         isocentre_cm = isocentre_cm or (target.centre_cm if target else None)
         if isocentre_cm is None and self.setup and self.setup.case:
-            raise InputError("a field on a patient needs an isocentre", "Give --isocentre-mm, or a --target.")
+            raise InputError("a field on a patient needs an isocentre", "Give `isocentre_cm`, or a `target`.")
         isocentre_cm = isocentre_cm or phantom_geometry(wanted.ssd_cm, sad_cm).isocentre_cm
         position = self.setup.position if self.setup else PatientPosition.HFS
         return [
@@ -236,7 +239,7 @@ def _box(beam: BeamletBeam) -> FluenceMap:
 def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> PatientSetup:
     """Beams of the user's own need no plan, so a choice between several need not be made."""
     if isinstance(subject, Phantom) and beams.has_directions and beams.plan is not None:
-        raise InputError("the beams are given in two ways", "Give angles, --four-pi, or --plan.")
+        raise InputError("the beams are given in two ways", "Give angles, `four_pi`, or `plan`.")
     try:
         return PatientSetup(subject, beams.plan)
     except InputError:

@@ -160,7 +160,7 @@ def _cluster(
     if workers is None and scheduler is None:
         return nullcontext()
     if workers is not None and scheduler is not None:
-        raise InputError("--workers and --scheduler exclude each other", "Give one of them.")
+        raise InputError("`workers` and `scheduler` exclude each other", "Give one of them.")
     try:
         from tps_cli.beamlets import cluster
     except ModuleNotFoundError:

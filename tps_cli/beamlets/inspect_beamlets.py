@@ -60,7 +60,7 @@ def beamlet_listings(file: BeamletFile) -> list[TitledListing]:
     rows = [
         (n, *(f"{beam[key]:.5g}" for key in headings)) for n, beam in enumerate(facts["beams"][:_BEAMS_SHOWN])
     ]
-    more = f" (the first {_BEAMS_SHOWN}; --json gives all)" if len(file.beams) > _BEAMS_SHOWN else ""
+    more = f" (the first {_BEAMS_SHOWN}; the JSON has all)" if len(file.beams) > _BEAMS_SHOWN else ""
     return [
         TitledListing("Beamlets", ("file", file.path.name), summary),
         TitledListing(f"Beams{more}", ("beam", *headings), rows),

@@ -19,7 +19,7 @@ def compared_region(planned: PlannedDose, patient: Patient, within: Roi | None) 
     if values.max() <= 0:
         raise InputError("it holds no dose above zero", "Export the plan's dose again.", file=path)
     if not (values[body] > 0).any():
-        raise InputError("it holds no dose in the body", "Check the body's contour and --body.", file=path)
+        raise InputError("it holds no dose in the body", "Check the body's contour and `body`.", file=path)
     if (outside := 1 - body[values > _HIGH_SHARE * values.max()].mean()) > _MOST_OUTSIDE:
         warn(f"{outside:.0%} of the planned dose above half its maximum is outside the body, unchecked.")
     return body & within.mask(grid) if within else body

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from tps_cli.cli import commands
-from tps_cli.cli.groups import flattened
+from tps_cli.cli import commands, flags
+from tps_cli.cli.groups import flags_of, flattened
 from tps_cli.cli.options import Panel
 from tps_cli.cli.terminal import spell_missing_letters
 from tps_cli.core.version import VERSION
@@ -39,6 +39,7 @@ def _register_commands() -> None:
     modules = {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
     for name in sorted(names, key=lambda name: list(Panel).index(modules[name].PANEL)):
         function = flattened(getattr(modules[name], name))
+        flags.KNOWN.update(flags_of(function))
         app.command(name.replace("_", "-"), rich_help_panel=modules[name].PANEL)(function)
 
 

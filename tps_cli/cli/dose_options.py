@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from tps_cli.cli import options
+from tps_cli.cli.flags import flag_of
 from tps_cli.cli.terminal import ask, is_interactive
 from tps_cli.core.errors import InputError
 
@@ -151,7 +152,7 @@ def given(**values: object) -> dict:
 
 def refuse_together(**values: object) -> None:
     """At most one of these options may be given."""
-    if len(names := [f"--{name.replace('_', '-')}" for name in given(**values)]) > 1:
+    if len(names := [flag_of(name) for name in given(**values)]) > 1:
         raise InputError(f"{' and '.join(names)} exclude each other", "Give one of them.")
 
 

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Any, get_args
+
+from tps_cli.cli.flags import flag_of
 
 
 def flattened(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,6 +20,12 @@ def flattened(function: Callable[..., Any]) -> Callable[..., Any]:
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
+
+
+def flags_of(function: Callable[..., Any]) -> list[str]:
+    """A flattened command's flags. Typer keeps one that an option spells out as that option's `default`."""
+    spelled = {name: get_args(kind)[-1].default for name, kind in function.__annotations__.items()}
+    return [flag if isinstance(flag, str) else flag_of(name) for name, flag in spelled.items()]
 
 
 def _options(function: Callable[..., Any]) -> list[inspect.Parameter]:

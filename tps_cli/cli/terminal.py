@@ -20,11 +20,13 @@ from rich.prompt import IntPrompt
 from rich.table import Table
 from rich.text import Text
 
+from tps_cli.cli.flags import as_flag
 from tps_cli.core.errors import InputError
 from tps_cli.core.memory import is_exhaustion, threads_that_fit
 from tps_cli.core.notices import collect_warnings, listen_to_progress, warn
 from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.core.timing import Timing
+from tps_cli.core.wording import wording_settings
 
 OUT_OF_TOLERANCE, BAD_INPUT = 1, 2
 PROGRESS_DELAY_SECONDS = 1.0
@@ -106,7 +108,12 @@ def command(as_json: bool, threads: int | None = None) -> Iterator[Outcome]:
     """Run a command's body, then print its outcome or its one error, and exit accordingly."""
     outcome, errors = Outcome(), _console(stderr=True)
     try:
-        with collect_warnings() as warnings, _threads(threads), _ProgressDisplay(errors).showing():
+        with (
+            wording_settings(as_flag),
+            collect_warnings() as warnings,
+            _threads(threads),
+            _ProgressDisplay(errors).showing(),
+        ):
             yield outcome
     except Exception as error:
         if not (isinstance(error, InputError | OSError) or is_exhaustion(error)):

@@ -84,11 +84,11 @@ def generate_ideal_model(
         for path in folder.input_files:
             if path != folder.machine_file and path.exists():
                 raise InputError(
-                    "an ideal model needs a beam folder without scans", "Give another --machine.", file=path
+                    "an ideal model needs a beam folder without scans", "Give another `machine`.", file=path
                 )
         if read_machine(folder.machine_file).sad_cm != IDEAL_SAD_CM:
             raise InputError(
-                "an ideal source has an SAD of 100 cm", "Give another --machine.", file=folder.machine_file
+                "an ideal source has an SAD of 100 cm", "Give another `machine`.", file=folder.machine_file
             )
         if not 0.5 * energy.mv <= photons.energy_mev.max() <= 1.5 * energy.mv:
             warn(

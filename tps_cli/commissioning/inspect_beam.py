@@ -49,7 +49,7 @@ def find_gaps(folder: BeamFolder) -> tuple[Gap, ...]:
         gaps.append(Gap(f"depth doses ({PDD_FILE})", True, "import them, for fields from small to large"))
     if not folder.calibration_file.exists():
         what = f"the calibration ({folder.calibration_file.name})"
-        gaps.append(Gap(what, True, "give --calibration FIELD:SSD:DEPTH:CGY_PER_MU to import-beam-data"))
+        gaps.append(Gap(what, True, "run `tps import-beam-data --calibration FIELD:SSD:DEPTH:CGY_PER_MU`"))
     if not folder.file(OUTPUT_FACTORS_FILE).exists():
         gaps.append(Gap(f"output factors ({OUTPUT_FACTORS_FILE})", False, "Sc is taken as 1"))
     if not (path := folder.file(PROFILES_FILE)).exists():

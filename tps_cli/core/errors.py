@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 
+from tps_cli.core.wording import worded
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place in it, the cause and the remedy."""
@@ -18,6 +20,7 @@ class InputError(ValueError):
         file: PathLike[str] | str | None = None,
         line: int | None = None,
     ) -> None:
+        cause, remedy = worded(cause), worded(remedy)
         self.cause, self.remedy, self.file, self.line = cause, remedy, file, line
         place = "" if file is None else f"{file}: " if line is None else f"{file}, line {line}: "
         super().__init__(f"{place}{cause}. {remedy}".rstrip())

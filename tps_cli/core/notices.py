@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from tps_cli.core.wording import worded
+
 T = TypeVar("T")
 ProgressListener = Callable[[str, int, int], None]  # description, steps done, steps in all
 
@@ -15,7 +17,7 @@ _progress_listener: ContextVar[ProgressListener | None] = ContextVar("progress_l
 
 def warn(message: str) -> None:
     """Add a message, once, to every open `collect_warnings`; with none open it is a Python warning."""
-    collectors = _collectors.get()
+    collectors, message = _collectors.get(), worded(message)
     if not collectors:
         warnings.warn(message, stacklevel=2)
     for collected in collectors:

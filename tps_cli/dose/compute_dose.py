@@ -94,7 +94,7 @@ def compute_dose(
         if isinstance(delivery, OpenField) and prescribe_gy is not None and delivery.field.mu != Field.mu:
             warn("The field's mu is not used: the prescription sets the MU.")
         if scope is not None and prescribe_gy is not None:
-            raise InputError("a plan sets its own MU", "Leave --prescribe out.")
+            raise InputError("a plan sets its own MU", "Leave `prescribe_gy` out.")
         beam_outs = _beam_outputs(out, parts) if per_beam else {}
         outputs = tuple(filter(None, [out, *beam_outs.values(), curves, plot]))
         points_file = points if isinstance(points, Path) else None
@@ -163,14 +163,14 @@ def compute_dose(
 def _beam_outputs(out: Path | None, parts: Sequence[DeliveredBeam]) -> dict[int, Path]:
     numbers = [part.beam.number for part in parts if part.beam]
     if not (out and out.name and numbers):
-        raise InputError("--per-beam needs a plan and a file name", "Give a plan, and --out DOSE.dcm.")
+        raise InputError("`per_beam` needs a plan and a file name", "Give a plan, and `out=DOSE.dcm`.")
     return {number: out.with_name(f"{out.stem}-beam{number}{out.suffix}") for number in numbers}
 
 
 def _check_prescription(prescribe_gy: float, points_cm: np.ndarray) -> None:
     require_range("the prescription", prescribe_gy, 1e-6, 1000, "Gy")
     if not len(points_cm):
-        raise InputError("a prescription needs a point", "Add --points FILE.csv; its first point is used.")
+        raise InputError("a prescription needs a point", "Add `points=FILE.csv`; its first point is used.")
 
 
 def _points_cm(points: Path | np.ndarray | None, on_phantom: bool) -> np.ndarray:

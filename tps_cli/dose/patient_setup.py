@@ -55,7 +55,7 @@ class PatientSetup:
         """The plan's beams with these numbers, by default all, each one that can be computed."""
         plan = self.case.require_plan() if self.case else self.plan
         if plan is None:
-            raise InputError("there is no beam to compute", "Give --field 10x10, --jaws or --plan.")
+            raise InputError("there is no beam to compute", "Give a `field` or a `plan`.")
         return plan.select(numbers)
 
     def anatomy(self, boluses: Boluses = ()) -> Anatomy:

@@ -150,7 +150,7 @@ def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
         finer_cm = max(_FINEST_CM, math.floor(20 * width_cm / (1.5 * _RAYS_ACROSS_A_PEAK)) / 20)
         warn(
             f"The dose's peak is only {width_cm:.1f} cm wide, so a spacing of {spacing_cm:g} cm "
-            f"may flatten it by several per cent. Use --spacing {finer_cm:g}."
+            f"may flatten it by several per cent. Use `spacing_cm={finer_cm:g}`."
         )
 
 

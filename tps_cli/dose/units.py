@@ -43,8 +43,8 @@ def plan_units(beams: Sequence[Beam], choice: BeamChoice) -> dict[int, Unit]:
     energies = {beam.number: beam.require_supported() for beam in beams}
     for beam in beams:
         if choice.parsed_energy not in (None, beam.energy):
-            cause = f"{beam} has {beam.energy}, but --energy is {choice.parsed_energy}"
-            raise InputError(cause, "Leave --energy out: a plan gives its own.", file=beam.path)
+            cause = f"{beam} has {beam.energy}, but `energy` is {choice.parsed_energy}"
+            raise InputError(cause, "Leave `energy` out: a plan gives its own.", file=beam.path)
     machines = {
         name: _machine_for(name, {energies[beam.number] for beam in beams if beam.machine == name}, choice)
         for name in dict.fromkeys(beam.machine for beam in beams)
@@ -76,4 +76,4 @@ def _machine_for(planned: str, energies: Collection[Energy], choice: BeamChoice)
     cause = f"the plan's machine {planned!r} is not here" if planned else "the plan names no machine"
     if choice.chooser:
         return names[choice.chooser(f"{cause[0].upper()}{cause[1:]}. Which stands in for it?", names)]
-    raise InputError(cause, f"Choose with --machine, among {', '.join(names)}.", file=choice.root)
+    raise InputError(cause, f"Choose with `machine`, among {', '.join(names)}.", file=choice.root)

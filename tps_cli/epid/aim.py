@@ -37,9 +37,9 @@ class Aim:
             if name == "collimator" or given_deg is not None or (name == "gantry" and self.arc_deg):
                 continue
             if stated_deg is None and name == "gantry":
-                warn("An image with no GantryAngle is computed at gantry 0. Otherwise give --gantry.")
+                warn("An image with no GantryAngle is computed at gantry 0. Otherwise give `gantry_deg`.")
             elif degrees_apart(stated_deg or 0, 0) > SAME_DEG:
-                warn(f"An image is computed at its own {name} angle, not at 0. --{name} sets another.")
+                warn(f"An image is computed at its own {name} angle, not at 0. `{name}_deg` sets another.")
         ssd_cm = Field.ssd_cm if self.ssd_cm is None else self.ssd_cm
         aimed = Field(Jaws.centred(10, 10), ssd_cm=ssd_cm, arc_deg=self.arc_deg, **angles)  # any jaws do
         fixed = replace(aimed, arc_deg=None).geometries(unit.model.sad_cm, 0)[0]

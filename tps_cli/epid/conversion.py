@@ -48,7 +48,7 @@ def prepared(image: PortalImage) -> tuple[Pixels, int]:
     if not signal.values.max() > max(signal.values.min(), -signal.values.min()):
         raise InputError(
             "the image is blank, or its signal is negative",
-            "Check that the beam was on. If the signal falls with dose, add --epid-invert.",
+            "Check that the beam was on. If the signal falls with dose, add `MissingTags.invert`.",
             file=image.path,
         )
     return signal.holding(signal.values * np.float32((image.sid_cm / image.sad_cm) ** 2)), defects
@@ -118,5 +118,6 @@ def _warn_if_cut_off(image: PortalImage, fluence: Pixels) -> None:
     if rim > _CUT_OFF_SHARE * coarse.max():
         warn(
             f"{image.path.name}: the field reaches the panel's edge, and what missed the panel is missing "
-            "from the dose. Move the panel closer; or, if the signal falls with dose, add --epid-invert."
+            "from the dose. Move the panel closer; or, if the signal falls with dose, "
+            "set `MissingTags.invert`."
         )

@@ -83,10 +83,12 @@ def generate_field_dose_image(
 def _only_beam(plan: Plan, number: int | None) -> Beam:
     if number is None and len(plan.beams) > 1:
         numbers = ", ".join(str(beam.number) for beam in plan.beams)
-        raise InputError("the plan has several beams", f"Choose one with --beam: {numbers}.", file=plan.path)
+        raise InputError(
+            "the plan has several beams", f"Choose one with `beam_number`: {numbers}.", file=plan.path
+        )
     (beam,) = plan.select(None if number is None else [number])
     if not beam.mu:
-        raise InputError(f"{beam} has no MU", "Choose another with --beam.", file=plan.path)
+        raise InputError(f"{beam} has no MU", "Choose another with `beam_number`.", file=plan.path)
     if rotates(beam):
         warn(
             f"The image holds the whole arc of {beam}, summed over its angles, and so states no gantry angle."

@@ -58,8 +58,10 @@ def fit_epid_kernel(
         require_range("the number of images", len(labels), 1, MAX_FIT_IMAGES)
         check_outputs([out, report], [*(label.path for label in labels), *beam_files(folder)])
         model = load_model(folder)
-        all_jaws = _values(labels, [label.jaws for label in labels], fields or {}, "jaws", "--field", "10x10")
-        all_mu = _values(labels, [label.mu for label in labels], mu or {}, "MU", "--mu", "100")
+        all_jaws = _values(
+            labels, [label.jaws for label in labels], fields or {}, "jaws", "`fields`", "10x10"
+        )
+        all_mu = _values(labels, [label.mu for label in labels], mu or {}, "MU", "`mu`", "100")
 
         with timed() as timing:
             opened = []
@@ -128,10 +130,10 @@ def _one_panel(images: Sequence[PortalImage]) -> tuple[float, str]:
 
 def _flood_sid_cm(images: Sequence[PortalImage], given_cm: float | None) -> float:
     if given_cm is not None:
-        return require_range("--flood-sid", given_cm, 50, 300, "cm")
+        return require_range("`flood_sid_cm`", given_cm, 50, 300, "cm")
     distances_cm = [image.sid_cm for image in images]
     if max(distances_cm) - min(distances_cm) > 1:
         raise InputError(
-            "the images were taken at several distances", "Give the flood field's with --flood-sid."
+            "the images were taken at several distances", "Give the flood field's with `flood_sid_cm`."
         )
     return distances_cm[0]

@@ -159,7 +159,7 @@ def _judged(
         raise InputError(
             f"no kernel fits: this image stays {field.centre_percent:+.0f}% off at its centre and "
             f"{field.inside_rms_percent:.0f}% rms inside",
-            "All images must be open fields of one panel and one beam. Check their MU, or give it with --mu.",
+            "All images must be open fields of one panel and one beam. Check their MU, or give it with `mu`.",
             file=image.portal.path,
         )
     return field
@@ -180,7 +180,7 @@ def _caveats(fields: Sequence[FittedField], sizes: int, terms: int) -> list[str]
             caveats.append(
                 f"{field.image} fits poorly: {field.centre_percent:+.1f}% at the centre, "
                 f"{field.inside_rms_percent:.1f}% rms inside. Check its MU and panel, the beam model, and "
-                "whether --flood-corrected applies."
+                "whether `flood_corrected` applies."
             )
         if field.edge_offset_cm > _EDGE_OFFSET_CM:
             caveats.append(

@@ -36,7 +36,7 @@ class FluenceImage(Delivery):
         check_beam(image, unit.model)
         label, fluence = image.acquisition, _fluence_of(image)
         if label.mu is None and self.mu is not None:
-            raise InputError("it states no MU that --mu could replace", "Leave --mu out.", file=self.path)
+            raise InputError("it states no MU that `mu` could replace", "Leave `mu` out.", file=self.path)
         if label.mu is None:
             warn(f"{self.path.name} states no MU, so its highest value is reported as its MU.")
         own_mu = label.mu or float(fluence.values.max())
@@ -52,7 +52,9 @@ def _fluence_of(image: PortalImage) -> FluenceMap:
     values = image.pixels.values
     if image.unit == "CU":
         cause = "it is a portal image in CU, and no fluence in relative MU"
-        raise InputError(cause, "Give it with --epid and --epid-kernel.", file=image.path)
+        raise InputError(
+            cause, "Give it with `PortalImages.images` and `PortalImages.kernels`.", file=image.path
+        )
     if not 0 < values.max() <= MAX_MU or values.min() < -0.05 * values.max():
         cause = f"its values run from {values.min():.4g} to {values.max():.4g}, as no fluence in MU does"
         raise InputError(cause, "Check its RescaleSlope and RescaleIntercept.", file=image.path)

@@ -18,7 +18,7 @@ SAME_DEG = 1.0
 _SAME_IMAGE_DEG = 0.05  # two images of an arc this close are two deliveries
 _SPARSE_DEG = 7.5  # from any part of an arc to the nearest image
 _SAME_JAW_CM = 0.3
-_BY_HAND = "Pair images and beams with --epid-beam IMAGE=N"
+_BY_HAND = "Pair images and beams with `PortalImages.by_hand=IMAGE=N`"
 
 
 class Basis(StrEnum):
@@ -49,10 +49,10 @@ def match_images(
     images: Sequence[Acquisition], plan: Plan, beams: Sequence[Beam], by_hand: Mapping[str | Path, int]
 ) -> dict[int, list[Match]]:
     """The images of each of `beams`, by its number. The plan's other beams may claim images too."""
-    paired = {named(images, name, "--epid-beam"): number for name, number in by_hand.items()}
+    paired = {named(images, name, "`PortalImages.by_hand`"): number for name, number in by_hand.items()}
     known = [beam.number for beam in plan.beams]
     if unknown := set(paired.values()) - set(known):
-        cause = f"--epid-beam names beam {min(unknown)}, which is no treatment beam of the plan"
+        cause = f"`PortalImages.by_hand` names beam {min(unknown)}, which is no treatment beam of the plan"
         raise InputError(cause, f"Choose among {', '.join(map(str, known))}.", file=plan.path)
     matches: dict[int, list[Match]] = {beam.number: [] for beam in beams}
     for image, number in paired.items():
@@ -81,7 +81,7 @@ def match_images(
         others = f" These images belong to no chosen beam: {_listed(spare)}." if spare else ""
         raise InputError(
             f"there is no image of {', '.join(bare)}",
-            f"{_BY_HAND}, or choose the other beams with --beam.{others}",
+            f"{_BY_HAND}, or choose the other beams with `beams`.{others}",
             file=plan.path,
         )
     if spare:
@@ -129,7 +129,7 @@ def _check(beam: Beam, matches: Sequence[Match], plan: Plan) -> None:
         _check_arc(beam, images, path[:, 0])
     elif np.ptp(path[:, 2]) > SAME_DEG:
         cause = f"{beam} turns the couch at a fixed gantry, and images cannot be placed along that"
-        raise InputError(cause, "Choose other beams with --beam.", file=beam.path)
+        raise InputError(cause, "Choose other beams with `beams`.", file=beam.path)
     for one, other in combinations(matches, 2):
         apart_deg = abs((one.image.gantry_deg or 0) - (other.image.gantry_deg or 0))
         repeats = not rotates(beam) or apart_deg < _SAME_IMAGE_DEG
@@ -152,7 +152,7 @@ def _check_arc(beam: Beam, images: Sequence[Acquisition], gantry_deg: np.ndarray
         if image.gantry_deg is None:
             cause = f"it has no GantryAngle, so its place in the arc of {beam} is unknown"
             raise InputError(
-                cause, "Export it with its angle, or leave the arc out with --beam.", file=image.path
+                cause, "Export it with its angle, or leave the arc out with `beams`.", file=image.path
             )
         apart_deg = degrees_apart(gantry_deg, image.gantry_deg)
         if apart_deg.min() > _SPARSE_DEG:

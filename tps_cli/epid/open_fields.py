@@ -98,8 +98,8 @@ class OpenImage:
     def _no_edge(self, jaw: str) -> InputError:
         return InputError(
             f"the image shows no open field's edge within {_SEARCH_CM:g} cm of the jaw {jaw}",
-            "Check that it is an open field, and its size (--field), the collimator angle, the panel's "
-            "distance and offset. If the signal falls with dose, add --epid-invert.",
+            "Check that it is an open field, and its size (`fields`), the collimator angle, the panel's "
+            "distance and offset. If the signal falls with dose, add `MissingTags.invert`.",
             file=self.portal.path,
         )
 

@@ -62,7 +62,8 @@ class PortalImages(Delivery):
         by_energy = {kernel.energy: (path, kernel) for path, kernel in kernels}
         if not kernels:
             raise InputError(
-                "portal images need a kernel", "Make one with fit-epid-kernel; give it with --epid-kernel."
+                "portal images need a kernel",
+                "Make one with fit-epid-kernel; give it with `PortalImages.kernels`.",
             )
         if len(by_energy) < len(kernels) or len({kernel.algorithm for _, kernel in kernels}) > 1:
             raise InputError(
@@ -101,7 +102,7 @@ class PortalImages(Delivery):
     ) -> DeliveredBeam:
         planned, path = planned_map(beam, unit.machine, unit.model, settings.algorithm), path_deg(beam)
         if not planned.values.any():
-            raise InputError(f"{beam} lets no fluence through", "Leave it out with --beam.", file=beam.path)
+            raise InputError(f"{beam} lets no fluence through", "Leave it out with `beams`.", file=beam.path)
         # The panel does not turn with the collimator, so any one frame serves a whole beam.
         collimator_deg = float(path[0, 1] % 360)
         imaged = self._convert([match.image for match in matches], collimator_deg, unit, settings)
@@ -132,7 +133,9 @@ class PortalImages(Delivery):
     ) -> DeliveredBeam:
         """Every image is a beam. The kernel names the model, unless that is chosen."""
         if self.beams or self.by_hand:
-            raise InputError("--beam and --epid-beam need a plan", "Give --plan, or leave them out.")
+            raise InputError(
+                "`beams` and `PortalImages.by_hand` need a plan", "Give `plan`, or leave them out."
+            )
         if len(self._kernel_paths) == 1:
             ((_, kernel),) = self._by_energy.values()
             machine = choice.machine or (kernel.machine if list_beams(choice.root, kernel.machine) else None)
@@ -157,7 +160,7 @@ class PortalImages(Delivery):
             fitted = " and ".join(map(str, self._by_energy))
             raise InputError(
                 f"the EPID kernel is for {fitted}, but a beam has {unit.model.energy}",
-                "Fit a kernel for each energy, and repeat --epid-kernel.",
+                "Fit a kernel for each energy, and repeat `PortalImages.kernels`.",
                 file=self._kernel_paths[0],
             )
         path, kernel = self._by_energy[unit.model.energy]

@@ -107,7 +107,7 @@ def compare(
     elif ratio > _SUSPECT_RATIO or ratio < 1 / _SUSPECT_RATIO:
         warn(
             f"The evaluated dose is {ratio:.3g} times the reference. Check that both are for the same beams "
-            "and number of fractions; --rescale compares their shapes alone."
+            "and number of fractions; `rescale` compares their shapes alone."
         )
     gamma = gamma_index(reference, evaluated, criteria, mask=mask)
     return Comparison(

@@ -26,7 +26,7 @@ class BeamFolder:
     def named(cls, beam_data: Path, machine: str, energy: Energy) -> "BeamFolder":
         """The folder of that beam, whether or not it exists yet."""
         if not machine.isprintable() or _NO_FOLDER_NAME.search(machine):
-            raise InputError(f"{machine!r} cannot be a folder's name", "Choose another name with --machine.")
+            raise InputError(f"{machine!r} cannot be a folder's name", "Choose another name with `machine`.")
         existing = [beam for beam in list_beams(beam_data, machine) if beam.energy == energy]
         return existing[0] if existing else cls(beam_data / machine / energy.folder_name, energy)
 
@@ -88,7 +88,7 @@ def choose_beam(
 ) -> BeamFolder:
     """The one beam that fits. With several, `chooser` picks; without one that is an error."""
     if not beam_data.is_dir():
-        raise InputError("there is no such beam data folder", "Check --beam-data.", file=beam_data)
+        raise InputError("there is no such beam data folder", "Check `beam_data`.", file=beam_data)
     found = [beam for beam in list_beams(beam_data, machine) if energy in (None, beam.energy)]
     if len(found) == 1:
         return found[0]
@@ -96,7 +96,7 @@ def choose_beam(
         return found[chooser("Which beam?", [beam.name for beam in found])]
     names = ", ".join(beam.name for beam in found or list_beams(beam_data))
     if found:
-        raise InputError(f"several beams fit: {names}", "Choose with --machine and --energy.", file=beam_data)
+        raise InputError(f"several beams fit: {names}", "Choose with `machine` and `energy`.", file=beam_data)
     wanted = "".join([f" {energy}" if energy else "", " beam", f" of machine {machine!r}" if machine else ""])
     remedy = (
         f"It holds {names}."

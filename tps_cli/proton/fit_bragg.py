@@ -25,7 +25,7 @@ DEFAULT_TOLERANCE_MM = 1.0
 class BraggResult:
     fits: BraggFits
     check: RangeCheck | None
-    curves: list[Record]  # the same in mm, as --json prints it
+    curves: list[Record]  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
 
@@ -52,7 +52,7 @@ def fit_bragg(
     if not files:
         raise InputError("there is no input", "Name a file.")
     if tolerance_mm is not None and expected is None:
-        raise InputError("a tolerance needs ranges to check", "Give --expected too.")
+        raise InputError("a tolerance needs ranges to check", "Give `expected` too.")
     tolerance_mm = DEFAULT_TOLERANCE_MM if tolerance_mm is None else tolerance_mm
     require_range("the tolerance", tolerance_mm, 0, 100, "mm")
     check_files([*files, expected], [out, fitted], plot)

@@ -36,7 +36,7 @@ _MODELS = {
 @dataclass(frozen=True)
 class SpotResult:
     fit: list[ProfileFit] | SpotFit
-    record: Record  # the same in mm, as --json prints it
+    record: Record  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
 
@@ -97,7 +97,7 @@ def _check_choices(
         remedy = f"Choose {' or '.join(_MODELS[kind])}."
         raise InputError(f"the model {model} does not suit its {kind}", remedy, file=file)
     if peaks is not None and kind != "volume":
-        raise InputError("it holds no depth dose to fit with peaks", "Leave out --peaks.", file=file)
+        raise InputError("it holds no depth dose to fit with peaks", "Leave out `peaks`.", file=file)
     if background and kind == "volume":
         raise InputError("a volume is fitted without a background", "Subtract it beforehand.", file=file)
     if fitted and kind == "profiles" and fitted.suffix.lower() != ".csv":

@@ -18,7 +18,7 @@ from tps_cli.proton.strips import Reconstruction, reconstruct_image, reconstruct
 @dataclass(frozen=True)
 class StripResult:
     reconstruction: Reconstruction
-    record: Record  # the same in mm, as --json prints it
+    record: Record  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
 
@@ -40,9 +40,9 @@ def reconstruct_spot(
     file, wiring = as_path(file), as_path(wiring)
     out, dose, plot = as_path(out), as_path(dose), as_path(plot)
     if wiring is None and peaks is not None:
-        raise InputError("two planes hold no depth dose to fit", "Leave out --peaks, or give --wiring.")
+        raise InputError("two planes hold no depth dose to fit", "Leave out `peaks`, or give `wiring`.")
     if wiring is not None and spacing_mm is not None:
-        raise InputError("the wiring already gives the spacing", "Leave out --spacing-mm.")
+        raise InputError("the wiring already gives the spacing", "Leave out `spacing_mm`.")
     check_files([file, wiring], [out, dose], plot)
     check_dose_name(dose)
     with collect_warnings() as warnings:

@@ -224,5 +224,7 @@ def lateral_summary(record: Record, of: str) -> tuple[list[str], list[str], list
     )
     slices = record["slices"][:: math.ceil(len(record["slices"]) / 12)]
     if len(slices) < len(record["slices"]):
-        lines.append(f"{len(slices)} of {len(record['slices'])} slices are shown; --out and --json hold all.")
+        lines.append(
+            f"{len(slices)} of {len(record['slices'])} slices are shown; the table and the JSON hold all."
+        )
     return lines, *component_table([(f"{s['depth_mm']:.2f}", s["components"]) for s in slices], "depth mm")

@@ -123,7 +123,7 @@ class BeamletFile:
 def open_beamlets(path: PathLike[str] | str) -> BeamletFile:
     path = Path(path)
     if not path.exists() and partial_folder(path).is_dir():
-        raise InputError("its calculation was interrupted", "Repeat that command with --resume.", file=path)
+        raise InputError("its calculation was interrupted", "Repeat that command with `resume`.", file=path)
     with _reading(path) as file:
         grid = _grid(file["grid"])
         far_grid = FarGrid(

@@ -43,7 +43,7 @@ class BeamletWriter:
         """Begin anew: no beam is finished."""
         if pieces := self._pieces():
             warn(
-                f"The {len(pieces)} finished beams of an interrupted run were discarded; --resume keeps them."
+                f"The {len(pieces)} finished beams of an interrupted run were discarded; `resume` keeps them."
             )
         self._clear()
         with self._writing(self._folder / "probe", 0):  # so that a folder that cannot be written is found now
@@ -63,7 +63,7 @@ class BeamletWriter:
             if fingerprint != self._fingerprint:
                 raise InputError(
                     "the interrupted run had another patient, model, release of tps, beams or options",
-                    "Repeat its command exactly, or leave out --resume to start again.",
+                    "Repeat its command exactly, or leave out `resume` to start again.",
                     file=self._folder,
                 )
         if not done:

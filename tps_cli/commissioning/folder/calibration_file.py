@@ -41,12 +41,12 @@ def parse_calibration(text: str) -> Calibration:
     words = text.split(":") if ":" in text else text.split(",") if text.count(",") == 3 else text.split()
     if len(words) != len(_VALUES):
         raise InputError(
-            f"--calibration is {text[:60]!r}",
+            f"`calibration` is {text[:60]!r}",
             "Write the field side, SSD and depth in cm and the cGy/MU there, as in 10:100:10:0.667.",
         )
     if len(sides := set(words[0].lower().split("x"))) == 1:
         words[0] = sides.pop()
-    return _calibration(words, lambda _, cause, remedy: InputError(f"in --calibration, {cause}", remedy))
+    return _calibration(words, lambda _, cause, remedy: InputError(f"in `calibration`, {cause}", remedy))
 
 
 def _calibration(words: Sequence[str], error: Callable[[int, str, str], InputError]) -> Calibration:

@@ -12,6 +12,7 @@ from tps_cli.commissioning import scan_checks as checks
 from tps_cli.commissioning.importing.naming import energy_of_scan, machine_of_scan
 from tps_cli.core.energy import Energy
 from tps_cli.core.notices import warn
+from tps_cli.core.wording import worded
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.formats.beam_tables import CurveRows
 from tps_cli.formats.scans import Scan
@@ -69,7 +70,7 @@ def sort_scans(
         old = [rows for rows, curve in filed.items() if _same_setup(curve, group[best])]
         twin = next((scan for scan in group for rows in old if _identical(group[scan], filed[rows])), None)
         if twin or (old and not replacing):
-            kept, whose = filed[old[0]], "the beam folder's (see --replace)"
+            kept, whose = filed[old[0]], worded("the beam folder's (see `replace_existing`)")
             if twin:
                 items[twin] = replace(items[twin], status=ImportStatus.PRESENT)
         else:
@@ -166,7 +167,7 @@ def _unusable(scan: Scan, sad_cm: float) -> str | None:
         return f"measured in {scan.medium}, not in water"
     if scan.field_cm is None or (scan.axis != "depth" and scan.depth_cm is None):
         return "the file gives no field size" if scan.field_cm is None else "the file gives no depth"
-    return "the file gives no SSD (give it with --ssd)" if scan.ssd_cm is None else None
+    return worded("the file gives no SSD (give it with `ssd_cm`)") if scan.ssd_cm is None else None
 
 
 def _impossible(scan: Scan, sad_cm: float) -> str | None:

@@ -48,8 +48,12 @@ def import_beam_data(
     """Add what the beam folder lacks. What it has stays, or with `replace_existing` goes to a backup."""
     paths, beam_data, resources = as_paths(paths), as_path(beam_data), as_path(resources)
     if not paths and calibration is None:
-        raise InputError("there is nothing to import", "Name scan files or folders, or give --calibration.")
-    options = (("--ssd", ssd_cm), ("--factor-ssd", factor_ssd_cm), ("--factor-depth", factor_depth_cm))
+        raise InputError("there is nothing to import", "Name scan files or folders, or give `calibration`.")
+    options = (
+        ("`ssd_cm`", ssd_cm),
+        ("`factor_ssd_cm`", factor_ssd_cm),
+        ("`factor_depth_cm`", factor_depth_cm),
+    )
     for name, value in options:
         if value is not None:
             require_range(name, value, *LIMITS["depth_cm" if "depth" in name else "ssd_cm"][:2], "cm")

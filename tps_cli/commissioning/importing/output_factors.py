@@ -86,7 +86,7 @@ class FactorSheet:
                 raise self.error(
                     stated.line,
                     "the output factors do not say at which SSD and depth they were measured",
-                    "Give both, as in --factor-ssd 90 --factor-depth 10.",
+                    "Give both, as in `factor_ssd_cm=90` `factor_depth_cm=10`.",
                 )
             setup.append(known[0])
         values = (*stated.field_cm, *setup, stated.factor)

@@ -124,6 +124,6 @@ def _only(what: str, candidates: Iterable[T], chooser: Chooser | None) -> T:
         return found[chooser(f"Which {what}?", [str(candidate) for candidate in found])]
     if found:
         raise InputError(
-            f"there is more than one {what}: {', '.join(map(str, found))}", f"Choose with --{what}."
+            f"there is more than one {what}: {', '.join(map(str, found))}", f"Choose with `{what}`."
         )
-    raise InputError(f"the files name no {what} of a photon beam", f"Give it with --{what}.")
+    raise InputError(f"the files name no {what} of a photon beam", f"Give it with `{what}`.")

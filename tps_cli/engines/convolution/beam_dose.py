@@ -49,7 +49,7 @@ def device_dose(
     def traced(fan: FanGrid) -> Matrix:
         if (nodes := math.prod(fan.shape)) > _FEW_NODES and settings.device != Device.CUDA:
             size_bytes = nodes * _LEAST_BYTES_PER_NODE[settings.algorithm]
-            require_memory(f"a matrix of {nodes:,} nodes", size_bytes, "Use a larger --spacing.")
+            require_memory(f"a matrix of {nodes:,} nodes", size_bytes, "Use a larger `spacing_cm`.")
         return backend.trace(patient, geometry, fan)
 
     outer, outer_fluence = traced(layout.outer), fluence.on(layout.outer.rays)

@@ -32,7 +32,7 @@ class FanGrid:
         if math.prod(self.shape) > MAX_NODES:
             raise InputError(
                 f"the matrix would have {math.prod(self.shape):,} nodes, over the limit of {MAX_NODES:,}",
-                "Use a larger --spacing.",
+                "Use a larger `spacing_cm`.",
             )
 
     @property

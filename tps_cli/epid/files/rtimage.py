@@ -35,7 +35,7 @@ class MissingTags:
 
     def __post_init__(self) -> None:
         for offset_cm in self.offset_cm or ():
-            require_range("--epid-offset", offset_cm, -50, 50, "cm")
+            require_range("`MissingTags.offset_cm`", offset_cm, -50, 50, "cm")
 
 
 def find_images(paths: Iterable[Path]) -> list[Acquisition]:
@@ -78,8 +78,8 @@ def read_image(path: Path, missing: MissingTags | None = None) -> PortalImage:
         )
     if (frames := item.integer("NumberOfFrames", 1)) > 1:
         raise item.error(f"it holds {frames} frames", "Export each integrated image as a file of its own.")
-    sid_cm = _distance_cm(item, "RTImageSID", missing.sid_cm, "--epid-sid")
-    sad_cm = _distance_cm(item, "RadiationMachineSAD", missing.sad_cm, "--epid-sad")
+    sid_cm = _distance_cm(item, "RTImageSID", missing.sid_cm, "`MissingTags.sid_cm`")
+    sad_cm = _distance_cm(item, "RadiationMachineSAD", missing.sad_cm, "`MissingTags.sad_cm`")
     steps_cm = _steps_cm(item, missing.pixel_mm)
     if (side_cm := max(np.linalg.norm(steps_cm, axis=1) * shape)) > MAX_SIDE_CM:
         raise item.error(f"it is {side_cm:.0f} cm wide, over the limit of {MAX_SIDE_CM:g} cm")
@@ -107,10 +107,12 @@ def _steps_cm(item: Item, given_mm: float | None) -> np.ndarray:
     spacing_mm = item.numbers_or_none("ImagePlanePixelSpacing", 2)
     if spacing_mm is None:
         if given_mm is None:
-            raise item.error("ImagePlanePixelSpacing is missing", "Give it in mm with --epid-pixel-mm.")
-        spacing_mm = np.full(2, require_range("--epid-pixel-mm", given_mm, *_PIXEL_MM, "mm"))
+            raise item.error(
+                "ImagePlanePixelSpacing is missing", "Give it in mm with `MissingTags.pixel_mm`."
+            )
+        spacing_mm = np.full(2, require_range("`MissingTags.pixel_mm`", given_mm, *_PIXEL_MM, "mm"))
     elif given_mm is not None and not np.allclose(spacing_mm, given_mm, rtol=1e-3):
-        warn("--epid-pixel-mm is not used for images that state their own ImagePlanePixelSpacing.")
+        warn("`MissingTags.pixel_mm` is not used for images that state their own ImagePlanePixelSpacing.")
     low, high = spacing_mm.min(), spacing_mm.max()
     if low < _PIXEL_MM[0] or high > min(_PIXEL_MM[1], 4 * low):
         raise item.error(f"its pixels of {spacing_mm[0]:g} x {spacing_mm[1]:g} mm are those of no panel")
@@ -134,13 +136,16 @@ def _placement_cm(
     if translation_mm is not None:
         offset_cm = float(translation_mm[0]) / 10, float(translation_mm[1]) / 10
         if given_cm is not None and not np.allclose(given_cm, offset_cm, atol=0.01):
-            warn("--epid-offset is not used for images that state their own XRayImageReceptorTranslation.")
+            warn(
+                "`MissingTags.offset_cm` is not used for images that state their own "
+                "XRayImageReceptorTranslation."
+            )
     else:
         offset_cm = given_cm or (0.0, 0.0)
         if position_mm is None and given_cm is None:
             warn(
                 "Images with neither RTImagePosition nor XRayImageReceptorTranslation are taken as centred "
-                "on the axis. Otherwise give --epid-offset."
+                "on the axis. Otherwise give `MissingTags.offset_cm`."
             )
     if np.abs(np.r_[first_cm, offset_cm]).max() > MAX_SIDE_CM:
         raise item.error(f"it lies over {MAX_SIDE_CM:g} cm from the beam's axis")
@@ -161,7 +166,7 @@ def _signal(item: Item, invert: bool) -> tuple[np.ndarray, tuple[float, float]]:
     if slope > 0 and (invert or item.number("PixelIntensityRelationshipSign", 1) < 0):
         slope, intercept = -slope, intercept + slope * (lowest + highest)
     elif invert:
-        warn("--epid-invert is not used for images whose negative RescaleSlope inverts them already.")
+        warn("`MissingTags.invert` is not used for images whose negative RescaleSlope inverts them already.")
     if not 1e-20 < abs(slope) < 1e12 or abs(intercept) > 1e20:
         raise item.error(f"its RescaleSlope of {slope:g} and RescaleIntercept of {intercept:g} are unusable")
     if np.count_nonzero(stored == (highest if slope > 0 else lowest)) > _SATURATED_SHARE * stored.size:

@@ -142,11 +142,11 @@ def _array_curves(path: Path, spacing_mm: float | None, first_depth_mm: float | 
         if not (np.abs(first) <= MAX_POSITION_CM).all() or not (np.diff(first) > 0).all():
             raise InputError(
                 "the array has no depths",
-                "Give --spacing-mm for an array [curve, sample], or put ascending depths in mm in column 0.",
+                "Give `spacing_mm` for an array [curve, sample], or put ascending depths in mm in column 0.",
                 file=path,
             )
         warn(
-            f"{path}: column 0 is taken as the depth in mm. For an array [curve, sample], give --spacing-mm."
+            f"{path}: column 0 is taken as the depth in mm. For an array [curve, sample], give `spacing_mm`."
         )
         depth_cm, dose = first, dose[:, 1:].T
     if dose.size > MAX_CURVES * len(depth_cm):
@@ -165,7 +165,7 @@ def _is_volume(arrays: Mapping[str, np.ndarray]) -> bool:
 def depth_axis(count: int, spacing_mm: float, first_depth_mm: float | None) -> np.ndarray:
     if first_depth_mm is None:
         first_depth_mm = spacing_mm / 2
-        warn(f"The first sample is taken to lie at {first_depth_mm:g} mm depth; --first-depth-mm sets it.")
+        warn(f"The first sample is taken to lie at {first_depth_mm:g} mm depth; `first_depth_mm` sets it.")
     return even_axis(count, spacing_mm, first_depth_mm)
 
 

@@ -41,7 +41,7 @@ def read_spot(
         try:
             matrix = read_matrix(path)
         except InputError as error:
-            remedy = f"{error.remedy} With --spacing-mm, a text file is a bare matrix without headings."
+            remedy = f"{error.remedy} With `spacing_mm`, a text file is a bare matrix without headings."
             raise InputError(error.cause, remedy.strip(), file=path, line=error.line) from None
         return _from_arrays(path, {"dose": np.atleast_1d(matrix.squeeze())}, spacing_mm, first_depth_mm)
     if curves := tank_curves(path, depth_doses=False):
@@ -94,7 +94,7 @@ def _from_arrays(
         raise InputError(f"the array has {dose.ndim} axes", "Give [x], [y, x] or [depth, y, x].", file=path)
     if spacing_mm is not None and len(spacing_mm) not in (1, dose.ndim):
         raise InputError(
-            f"the array has {dose.ndim} axes, and --spacing-mm {len(spacing_mm)} values",
+            f"the array has {dose.ndim} axes, and `spacing_mm` {len(spacing_mm)} values",
             "Give one for all axes, or one each in the order x, y, depth.",
             file=path,
         )
@@ -109,7 +109,7 @@ def _from_arrays(
             if spacing_mm is None:
                 raise InputError(
                     f"the array has no {name} axis",
-                    f"Give --spacing-mm, or an .npz with {name}_mm.",
+                    f"Give `spacing_mm`, or an .npz with {name}_mm.",
                     file=path,
                 )
             step = spacing_mm[index % len(spacing_mm)]

@@ -34,14 +34,14 @@ def _array_planes(path: Path, spacing_mm: float | None) -> list[Curve]:
     if spacing_mm is None or readings.size % 2 or readings.shape[:-1] not in ((), (2,)):
         raise InputError(
             f"an array of shape {readings.shape} does not tell where its strips are",
-            "Give two equal planes, x then y, and --spacing-mm; or for a multi-layer chamber --wiring.",
+            "Give two equal planes, x then y, and `spacing_mm`; or for a multi-layer chamber `wiring`.",
             file=path,
         )
     return [Curve("", even_axis(len(plane), spacing_mm), plane) for plane in readings.reshape(2, -1)]
 
 
 def _table_planes(path: Path) -> list[Curve]:
-    remedy = "Two planes need the columns position_mm,x,y; a multi-layer chamber needs --wiring."
+    remedy = "Two planes need the columns position_mm,x,y; a multi-layer chamber needs `wiring`."
     try:
         table, key = read_keyed_table(path, with_units("position"))
     except InputError as error:

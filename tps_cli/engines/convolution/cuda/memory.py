@@ -39,7 +39,7 @@ def _free_bytes() -> float:
 def too_little(need: str) -> InputError:
     return InputError(
         f"the GPU's {budget_bytes() / 1e6:.4g} MB are too little for {need}",
-        f"Use a larger --spacing or --device cpu, or free its memory ({LIMIT_VARIABLE} may limit it too).",
+        f"Use a larger `spacing_cm` or `device=cpu`, or free its memory ({LIMIT_VARIABLE} may limit it too).",
     )
 
 
