@@ -10,10 +10,15 @@ from benchmarks.peer_runs import processor_name
 from benchmarks.reference_data import reference_path
 from tests.commissioning.synthetic_linac import SyntheticLinac
 from tps_cli.commissioning import agreement
-from tps_cli.commissioning.commission import commission, fitted_depth_doses, fitted_profiles
+from tps_cli.commissioning.commission import (
+    FITTED_ALGORITHMS,
+    commission,
+    fitted_depth_doses,
+    fitted_profiles,
+)
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.core.notices import collect_warnings
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import timed
 from tps_cli.formats.beam_folder import list_beams
@@ -24,7 +29,7 @@ RECTANGLES_CM = ((4.0, 36.0), (36.0, 4.0), (6.0, 20.0), (20.0, 6.0), (10.0, 30.0
 
 def both(figures):
     """`figures(algorithm)` gives values, of which the worst is shown."""
-    return _pair([figures(algorithm) for algorithm in Algorithm], lambda value: value)
+    return _pair([figures(algorithm) for algorithm in FITTED_ALGORITHMS], lambda value: value)
 
 
 def _pair(results, figure):
@@ -33,13 +38,15 @@ def _pair(results, figure):
 
 
 def depth_dose_figures(model, curves):
-    results = [agreement.compare_depth_doses(model, curves, Settings(algorithm)) for algorithm in Algorithm]
+    results = [
+        agreement.compare_depth_doses(model, curves, Settings(algorithm)) for algorithm in FITTED_ALGORITHMS
+    ]
     return [_pair(results, lambda a: a.p95_percent), _pair(results, lambda a: a.build_up_gamma())]
 
 
 def profile_figures(model, profiles):
     profiles = [profile for profile in profiles if 5 <= profile.depth_cm <= 20]
-    results = [agreement.compare_profiles(model, profiles, algorithm, 0.6) for algorithm in Algorithm]
+    results = [agreement.compare_profiles(model, profiles, algorithm, 0.6) for algorithm in FITTED_ALGORITHMS]
     return [
         _pair(results, lambda a, key=key: getattr(a, key))
         for key in ("inner_percent", "edge_mm", "tail_percent")

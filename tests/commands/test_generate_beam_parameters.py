@@ -67,7 +67,7 @@ def cut_short(path):
 
 def make_newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] += 1
 
 
 def shorten_a_table(path):

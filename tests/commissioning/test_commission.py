@@ -8,7 +8,12 @@ import pytest
 import beamdata
 from tests.commissioning import synthetic_linac
 from tps_cli.commissioning import agreement
-from tps_cli.commissioning.commission import commission, fitted_depth_doses, fitted_profiles
+from tps_cli.commissioning.commission import (
+    FITTED_ALGORITHMS,
+    commission,
+    fitted_depth_doses,
+    fitted_profiles,
+)
 from tps_cli.commissioning.curves import centre_profile, smooth_depth_dose
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.head_fit import MATRIX_CM2
@@ -49,7 +54,7 @@ def test_the_demo_machine_is_found_to_be_what_was_simulated(demo_model):
         )
 
 
-@pytest.mark.parametrize("algorithm", Algorithm)
+@pytest.mark.parametrize("algorithm", FITTED_ALGORITHMS)
 @pytest.mark.parametrize("spacing_cm", [0.25, 0.5])
 def test_the_calibration_and_output_factors_come_back(demo_model, algorithm, spacing_cm):
     settings = Settings(algorithm, spacing_across_cm=spacing_cm, spacing_along_cm=spacing_cm)
@@ -103,7 +108,7 @@ def test_an_unflattened_beam_with_a_known_head():
         linac.output_factor(*field)
         for field in ((10.0, 10.0), (4.0, 36.0), (36.0, 4.0), (6.0, 25.0), (25.0, 6.0))
     ]
-    for algorithm in Algorithm:
+    for algorithm in FITTED_ALGORITHMS:
         curves = [*fitted_depth_doses(measured), smooth_depth_dose(linac.depth_dose(14.0, random))]
         for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
             assert found.p95_percent < P95_LIMITS[algorithm]
@@ -153,7 +158,7 @@ def test_a_measured_beam_and_a_field_left_out_of_it(reference_data, beam):
     unseen = [
         scan for scan in fitted_profiles(measured) if scan.field_cm[0] == 20 and 5 <= scan.depth_cm <= 20
     ]
-    for algorithm in Algorithm:
+    for algorithm in FITTED_ALGORITHMS:
         for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
             assert found.p95_percent < P95_LIMITS[algorithm]
             assert found.build_up_gamma() <= 1

@@ -1,4 +1,4 @@
-"""From measurements to a beam model for both algorithms, step by step."""
+"""From measurements to a beam model for each algorithm, step by step."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,6 +33,7 @@ from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, BeamModel
 from tps_cli.physics.pencil import monte_carlo_pencil
 from tps_cli.physics.phantom import phantom_points
 
+FITTED_ALGORITHMS = (Algorithm.CC, Algorithm.PB)  # those that are fitted to every scan, and reviewed
 SMALLEST_SIDE_CM = 3.0  # below it, the detector and the source's occlusion spoil a scan
 _POOR_FIT_PERCENT = 0.8
 _SHALLOW_TANK_CM = 24.0  # enough backscatter for the first 10 cm
@@ -72,7 +73,7 @@ def commission(
     model = replace(model, contamination_gy=contamination_gy, pencil_gy=derive_pencil_kernel(curves, model))
 
     fields_cm = sorted({curve.scan.field_cm for curve in curves})
-    for step, algorithm in enumerate(Algorithm, 4):
+    for step, algorithm in enumerate(FITTED_ALGORITHMS, 4):
         report_progress("Commissioning", step, _STEPS)
         model = model.corrected(algorithm, off_axis=_off_axis_correction(model, algorithm, widest))
         model = with_collimator_scatter(model, algorithm, measured.output_factors, fields_cm)
@@ -80,6 +81,7 @@ def commission(
     report_progress("Commissioning", _STEPS, _STEPS)
     return replace(
         model,
+        is_ideal=False,
         measured_sides_cm=_measured_sides_cm(measured, fields_cm),
         caveats=_caveats(measured, curves, bool(widest), fit),
         fit={"spectrum": fit.describe(), "detector_cm": detector_cm},

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from tps_cli.commissioning.agreement import DepthDoseAgreement, compare_depth_doses
-from tps_cli.commissioning.commission import fitted_depth_doses
+from tps_cli.commissioning.commission import FITTED_ALGORITHMS, fitted_depth_doses
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import require_range
 from tps_cli.core.notices import collect_warnings
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.core.settings import Settings
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.choices import BeamChoice, Calculation, beam_files, load_model
 from tps_cli.formats.files import check_outputs, check_report_name
@@ -47,7 +47,7 @@ def compare_poly_ca(
         model = load_model(folder)
         with timed() as timing:
             curves = fitted_depth_doses(measured)
-            algorithms = Algorithm if both_algorithms else [settings.algorithm]
+            algorithms = FITTED_ALGORITHMS if both_algorithms else [settings.algorithm]
             results = [
                 compare_depth_doses(model, curves, replace(settings, algorithm=one)) for one in algorithms
             ]

@@ -20,7 +20,7 @@ def inspect_model(path: Path) -> Inspection | None:
     ]:
         warn(message)
     listings = [TitledListing("Beam model", *model_rows(model))]
-    if model.cc.sp.size:
+    if not model.is_ideal:
         listings.append(TitledListing("Phantom and collimator scatter", *scatter_rows(model)))
     return Inspection(
         "model", {**model_record(model), "inputs_sha256": inputs, "changed_inputs": changed}, listings

@@ -1,7 +1,6 @@
 """For one algorithm: the phantom scatter Sp, the collimator scatter Sc, and the calibration constant."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -11,7 +10,7 @@ from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
 from tps_cli.core.threads import thread_map
 from tps_cli.physics.head import Head
 from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
-from tps_cli.physics.model import BeamModel
+from tps_cli.physics.model import BeamModel, Corrections
 
 REFERENCE_FIELD_CM = (10.0, 10.0)
 _MAX_ENGINE_FIELDS = 40  # per setup; Sp is smooth, so the rest of a large table is interpolated
@@ -40,7 +39,7 @@ def with_collimator_scatter(
     if not factors:
         return model
     sides_cm, sc = _sc_table(fields_cm, np.array([factor.factor for factor in factors]) / sp, model.head)
-    at_reference = replace(model.cc, sc_sides_cm=sides_cm, sc=sc).collimator_scatter(REFERENCE_FIELD_CM)
+    at_reference = Corrections(sc_sides_cm=sides_cm, sc=sc).collimator_scatter(REFERENCE_FIELD_CM)
     return model.corrected(algorithm, sc_sides_cm=sides_cm, sc=sc / at_reference)
 
 

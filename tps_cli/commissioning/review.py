@@ -12,8 +12,8 @@ from tps_cli.commissioning.agreement import (
     compare_outputs,
     compare_profiles,
 )
-from tps_cli.commissioning.commission import fitted_depth_doses, fitted_profiles
-from tps_cli.core.settings import Algorithm, Settings
+from tps_cli.commissioning.commission import FITTED_ALGORITHMS, fitted_depth_doses, fitted_profiles
+from tps_cli.core.settings import Settings
 from tps_cli.physics.measurements import Measurements
 from tps_cli.physics.model import BeamModel
 
@@ -50,7 +50,7 @@ class Review:
     def regions(self) -> list[Region]:
         """Those that were measured."""
         regions = []
-        for algorithm in Algorithm:
+        for algorithm in (agreement.algorithm for agreement in self.calibrations):
             calibrations, outputs = (
                 [a for a in b if a.algorithm == algorithm] for b in (self.calibrations, self.outputs)
             )
@@ -83,7 +83,7 @@ class Review:
 def review(model: BeamModel, measured: Measurements) -> Review:
     curves, profiles = fitted_depth_doses(measured), fitted_profiles(measured)
     result = Review([], [], [], [])
-    for algorithm in Algorithm:
+    for algorithm in FITTED_ALGORITHMS:
         result.calibrations.append(compare_calibration(model, measured.calibration, Settings(algorithm)))
         result.depth_doses.extend(compare_depth_doses(model, curves, Settings(algorithm)))
         result.profiles.extend(compare_profiles(model, profiles, algorithm, model.fit["detector_cm"]))

@@ -1,4 +1,4 @@
-"""Versioned HDF5 files, and frozen records in them: a record is a group, an array a dataset.
+"""Versioned HDF5 files.
 
 Every byte that is read lies under a checksum. The 1.10 file format sees to the structure and the attributes,
 and Fletcher-32 to the datasets. Text has a fixed length, because HDF5 keeps other text in a heap that has no
@@ -8,18 +8,14 @@ checksum, and where one flipped bit sends the library into an endless loop.
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar, get_origin, get_type_hints
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.version import VERSION
-
-T = TypeVar("T")
-MAX_RECORD_VALUES = 50_000_000  # in one array
 
 
 def create(target: Path | BinaryIO) -> h5py.File:
@@ -103,34 +99,3 @@ def reading(path: Path, kind: str, version: int, remedy: str) -> Iterator[h5py.F
         OverflowError,
     ) as error:
         raise InputError(f"this {kind} is damaged ({error})", remedy, file=path) from None
-
-
-def write_record(group: h5py.Group, record: Any) -> None:
-    for name, value in ((entry.name, getattr(record, entry.name)) for entry in fields(record)):
-        if is_dataclass(value):
-            write_record(group.create_group(name), value)
-        elif isinstance(value, np.ndarray):
-            checked = {"compression": "gzip", "fletcher32": True} if value.size else {}
-            group.create_dataset(name, data=value, **checked)
-        elif isinstance(value, tuple | dict):
-            write_json(group, name, value)
-        else:
-            set_attributes(group, **{name: value})
-
-
-def read_record(group: h5py.Group, kind: type[T]) -> T:
-    values: dict[str, Any] = {}
-    for name, hint in get_type_hints(kind).items():
-        if isinstance(hint, type) and is_dataclass(hint):
-            values[name] = read_record(group[name], hint)
-        elif hint is np.ndarray:
-            if group[name].size > MAX_RECORD_VALUES:
-                raise ValueError(f"{name} is too large")
-            values[name] = group[name][()]
-        elif container := get_origin(hint):
-            values[name] = container(read_json(group[name]))
-        else:
-            values[name] = hint(group.attrs[name])
-        if hint in (np.ndarray, float) and not np.isfinite(values[name]).all():
-            raise ValueError(f"{name} is not finite")
-    return kind(**values)

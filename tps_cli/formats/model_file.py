@@ -10,9 +10,10 @@ from tps_cli.formats import hdf5
 from tps_cli.formats.beam_folder import BeamFolder
 from tps_cli.formats.files import read_text, replacing
 from tps_cli.formats.machine_file import read_machine
+from tps_cli.formats.model_layouts import LAYOUTS
 from tps_cli.physics.model import BeamModel
 
-KIND, FORMAT_VERSION = "tps beam model", 1
+KIND, FORMAT_VERSION = "tps beam model", max(LAYOUTS)
 _REMEDY = "Run `tps generate-beam-parameters` for this beam."
 _SAD = "the SAD in machine.toml"
 
@@ -31,7 +32,7 @@ def write_model(path: Path, model: BeamModel, inputs: dict[str, str]) -> None:
     with hdf5.create(image) as file:  # in memory: HDF5 does not recover well from a full disk
         hdf5.mark(file, KIND, FORMAT_VERSION)
         hdf5.set_attributes(file, inputs=listed, inputs_sha256=hashlib.sha256(listed.encode()).hexdigest())
-        hdf5.write_record(file, model)
+        LAYOUTS[FORMAT_VERSION].write(file, "/", model)
     with replacing(path) as scratch:
         scratch.write_bytes(image.getvalue())
 
@@ -39,7 +40,7 @@ def write_model(path: Path, model: BeamModel, inputs: dict[str, str]) -> None:
 def read_model(path: Path) -> tuple[BeamModel, dict[str, str]]:
     """The model and the hashes of its inputs."""
     with hdf5.reading(path, KIND, FORMAT_VERSION, _REMEDY) as file:
-        model = hdf5.read_record(file, BeamModel)
+        model = LAYOUTS[int(file.attrs["format_version"])].read(file, "/")
         model.check()
         return model, dict(json.loads(file.attrs["inputs"]))
 

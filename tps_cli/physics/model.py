@@ -1,14 +1,15 @@
 """The beam model: all that the engines need to know about one beam."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tps_cli.core.energy import Energy
+from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM
-from tps_cli.core.settings import Algorithm
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.cones import FORWARD_POLAR_EDGES_DEG, ConeKernel, collapse
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS, Head
@@ -45,6 +46,9 @@ class Corrections:
         return float(x @ self.sc @ y)
 
 
+_NO_CORRECTIONS = Corrections()
+
+
 @dataclass(frozen=True, eq=False)
 class BeamModel:
     energy: Energy
@@ -55,8 +59,8 @@ class BeamModel:
     pencil_gy: np.ndarray  # [PENCIL_SIGMAS_CM, TABLE_DEPTHS_CM], per MU and without the inverse square
     contamination_gy: np.ndarray  # [CONTAMINATION_SIGMAS_CM, CONTAMINATION_DEPTHS_CM], likewise; CC only
     head: Head = field(default_factory=Head)
-    cc: Corrections = field(default_factory=Corrections)
-    pb: Corrections = field(default_factory=Corrections)
+    by_algorithm: Mapping[str, Corrections] = field(default_factory=dict)  # by the algorithm's name
+    is_ideal: bool = False  # its fluence is known in photons, so no algorithm needs corrections
     measured_sides_cm: np.ndarray = field(
         default_factory=lambda: np.array([0.0, 2 * MAX_JAW_CM])
     )  # smallest, largest
@@ -74,7 +78,8 @@ class BeamModel:
         """A point source with a flat fluence of 10⁹ photons/cm² per MU at the isocentre, and nothing else."""
         near, far = collapse(spectrum, polar_edges_deg)
         no_contamination = np.zeros((CONTAMINATION_SIGMAS_CM.size, CONTAMINATION_DEPTHS_CM.size))
-        return cls(energy, sad_cm, spectrum, near, far, monte_carlo_pencil(spectrum), no_contamination)
+        pencil_gy = monte_carlo_pencil(spectrum)
+        return cls(energy, sad_cm, spectrum, near, far, pencil_gy, no_contamination, is_ideal=True)
 
     def check(self) -> None:
         """Raise ValueError unless the tables fit one another: the kernels index them unchecked."""
@@ -99,7 +104,7 @@ class BeamModel:
                 (cones.rates_per_cm, cones.amplitudes.shape),
             ]
             positive += [cones.rates_per_cm, cones.polar_rad, cones.terma_gy]
-        for own in (self.cc, self.pb):
+        for own in self.by_algorithm.values():
             shapes += [
                 (own.sc, own.sc_sides_cm.shape * 2),
                 (own.output_fields_cm, (own.sp.size, 2)),
@@ -120,8 +125,22 @@ class BeamModel:
             )
 
     def corrections(self, algorithm: str) -> Corrections:
-        return self.cc if algorithm == Algorithm.CC else self.pb
+        if algorithm not in self.by_algorithm and not self.is_ideal:
+            raise InputError(
+                f"the model of the {self.energy} beam was not commissioned for the algorithm {algorithm}",
+                "Run `tps generate-beam-parameters` for this beam.",
+            )
+        return self.by_algorithm.get(algorithm, _NO_CORRECTIONS)
 
     def corrected(self, algorithm: str, **changes: Any) -> "BeamModel":
-        changed = replace(self.corrections(algorithm), **changes)
-        return replace(self, cc=changed) if algorithm == Algorithm.CC else replace(self, pb=changed)
+        """This model with changes to one algorithm's corrections, which it need not have had."""
+        changed = replace(self.by_algorithm.get(algorithm, _NO_CORRECTIONS), **changes)
+        return replace(self, by_algorithm={**self.by_algorithm, str(algorithm): changed})
+
+    @property
+    def cc(self) -> Corrections:
+        return self.corrections("cc")
+
+    @property
+    def pb(self) -> Corrections:
+        return self.corrections("pb")

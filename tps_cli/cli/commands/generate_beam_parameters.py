@@ -74,7 +74,7 @@ def generate_beam_parameters(
 
         keys = {"beam": result.beam, "model": result.path, **records.model_record(result.model)}
         views = [table(result.beam, *records.model_rows(result.model))]
-        if result.model.cc.sp.size:
+        if not result.model.is_ideal:
             views.append(table("Phantom and collimator scatter", *records.scatter_rows(result.model)))
         if result.review:
             keys |= {"report": report, **records.review_record(result.review)}

@@ -161,9 +161,9 @@ def _add_profiles(
             results["profiles"], lambda r: (*r["field_cm"], r["ssd_cm"], r["axis"], r["depth_cm"])
         )
     ]
-    document.table(
-        ("field", "axis", "depth", "CC inner", "edge", "tail", "CC", "PB inner", "edge", "tail", "PB"), rows
-    )
+    names = dict.fromkeys(agreement.algorithm.upper() for agreement in review.profiles)
+    headings = (heading for name in names for heading in (f"{name} inner", "edge", "tail", name))
+    document.table(("field", "axis", "depth", *headings), rows)
     for scans in _grouped(review.profiles, lambda a: (a.profile.field_cm, a.profile.ssd_cm, a.profile.axis)):
         plots.draw_profiles(document, scans, HIGH_DOSE_PERCENT)
 

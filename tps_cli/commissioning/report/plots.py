@@ -1,12 +1,12 @@
 """The plots of a beam model, and of its curves against the measured ones."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from tps_cli.commissioning.agreement import DepthDoseAgreement, ProfileAgreement
-from tps_cli.core.settings import Algorithm
 from tps_cli.physics.head import TABLE_TANGENTS
 from tps_cli.physics.measurements import equivalent_square_cm, field_name
 from tps_cli.physics.model import (
@@ -19,15 +19,21 @@ from tps_cli.physics.pencil import within_radius
 from tps_cli.physics.spectrum import ANNIHILATION_MEV
 from tps_cli.reports.pages import MUTED_COLOUR, PASS_COLOUR, Document
 
-_COLOURS: dict[str, str] = {Algorithm.CC: "#1f5fa8", Algorithm.PB: "#e08214"}
-_LINES: dict[str, str] = {Algorithm.CC: "-", Algorithm.PB: "--"}
+
+class _Style(NamedTuple):
+    colour: str
+    line: str
+    marker: str
+
+
+_STYLES = {"cc": _Style("#1f5fa8", "-", "o"), "pb": _Style("#e08214", "--", "x")}
+_OTHER_STYLE = _Style("#7b3294", ":", "+")
 _PROFILE_OFFSET = 15  # per cent between one depth's curves and the next's
 
 
 def _draw_computed(axes: Axes, x: np.ndarray, y: np.ndarray, algorithm: str, label: bool = True) -> None:
-    axes.plot(
-        x, y, _LINES[algorithm], color=_COLOURS[algorithm], lw=0.9, label=algorithm.upper() if label else None
-    )
+    style = _STYLES.get(algorithm, _OTHER_STYLE)
+    axes.plot(x, y, style.line, color=style.colour, lw=0.9, label=algorithm.upper() if label else None)
 
 
 def _draw_measured(axes: Axes, x: np.ndarray, y: np.ndarray, label: bool = True) -> None:
@@ -108,7 +114,7 @@ def draw_profiles(
         difference.plot(
             profile.position_cm,
             agreement.computed - profile.dose,
-            color=_COLOURS[agreement.algorithm],
+            color=_STYLES.get(agreement.algorithm, _OTHER_STYLE).colour,
             lw=0.4,
         )
     title = f"{field_name(first.field_cm)} cm, SSD {first.ssd_cm:g} cm, along {first.axis}"
@@ -142,11 +148,11 @@ def draw_model(document: Document, model: BeamModel) -> None:
         contamination.plot(CONTAMINATION_DEPTHS_CM, cgy, label=f"{side_cm}x{side_cm}")
     contamination.set(title="Contamination (CC)", xlabel="depth (cm)", ylabel="cGy/MU at the isocentre")
 
-    for algorithm in Algorithm:
-        own, marker = model.corrections(algorithm), "o" if algorithm == Algorithm.CC else "x"
+    for algorithm, own in model.by_algorithm.items():
+        colour, _, marker = _STYLES.get(algorithm, _OTHER_STYLE)
         sides_cm = [equivalent_square_cm(field_cm) for field_cm in own.output_fields_cm]
         for axes, values in ((sp, own.sp), (sc, list(map(own.collimator_scatter, own.output_fields_cm)))):
-            axes.plot(sides_cm, values, marker, ms=3, color=_COLOURS[algorithm], label=algorithm.upper())
+            axes.plot(sides_cm, values, marker, ms=3, color=colour, label=algorithm.upper())
     sp.set(title="Phantom scatter Sp", xlabel="equivalent square (cm)")
     sc.set(title="Collimator scatter Sc", xlabel="equivalent square (cm)")
 

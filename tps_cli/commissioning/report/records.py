@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tps_cli.commissioning.agreement import DepthDoseAgreement, OutputAgreement, ProfileAgreement
+from tps_cli.commissioning.commission import FITTED_ALGORITHMS
 from tps_cli.commissioning.review import (
     BUILD_UP_CRITERIA,
     CALIBRATION_PERCENT,
@@ -12,10 +13,9 @@ from tps_cli.commissioning.review import (
     TAIL_PERCENT,
     Review,
 )
-from tps_cli.core.settings import Algorithm
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS
 from tps_cli.physics.measurements import field_name
-from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
+from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel, Corrections
 
 Rows = tuple[Sequence[str], list[list[str]]]  # headings and rows
 
@@ -26,6 +26,11 @@ def verdict_text(passed: bool) -> str:
 
 def figure_text(value: float | None, digits: int = 2) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
+
+
+def _corrections(model: BeamModel) -> dict[str, Corrections]:
+    """An ideal source stores none, and reports the neutral ones."""
+    return {str(name): model.corrections(name) for name in model.by_algorithm or FITTED_ALGORITHMS}
 
 
 def model_record(model: BeamModel) -> dict[str, Any]:
@@ -56,7 +61,7 @@ def model_record(model: BeamModel) -> dict[str, Any]:
             "depth_cm": CONTAMINATION_DEPTHS_CM.tolist(),
             "gy_per_mu": (model.cc.calibration_constant * model.contamination_gy).tolist(),
         },
-        "calibration_constant": {str(a): model.corrections(a).calibration_constant for a in Algorithm},
+        "calibration_constant": {name: own.calibration_constant for name, own in _corrections(model).items()},
         "scatter_factors": [
             {
                 "algorithm": str(algorithm),
@@ -64,7 +69,7 @@ def model_record(model: BeamModel) -> dict[str, Any]:
                 "sp": sp,
                 "sc": own.collimator_scatter(field_cm),
             }
-            for algorithm, own in zip(Algorithm, map(model.corrections, Algorithm), strict=True)
+            for algorithm, own in model.by_algorithm.items()
             for field_cm, sp in zip(own.output_fields_cm.tolist(), own.sp.tolist(), strict=True)
         ],
     }
@@ -95,19 +100,24 @@ def model_rows(model: BeamModel) -> Rows:
             ],
             [
                 "calibration constant",
-                f"CC {model.cc.calibration_constant:.5g}, PB {model.pb.calibration_constant:.5g}",
+                ", ".join(
+                    f"{a.upper()} {own.calibration_constant:.5g}" for a, own in model.by_algorithm.items()
+                ),
             ],
         ]
     return ("", ""), rows
 
 
 def scatter_rows(model: BeamModel) -> Rows:
+    """Sp and Sc of each algorithm that lists them. They all list the same fields."""
+    listed = {name: own for name, own in model.by_algorithm.items() if own.sp.size}
+    fields_cm = next((own.output_fields_cm.tolist() for own in listed.values()), [])
     rows = [
         [field_name(field_cm)]
-        + [f"{v:.4f}" for own in (model.cc, model.pb) for v in (own.sp[n], own.collimator_scatter(field_cm))]
-        for n, field_cm in enumerate(model.cc.output_fields_cm.tolist())
+        + [f"{v:.4f}" for own in listed.values() for v in (own.sp[n], own.collimator_scatter(field_cm))]
+        for n, field_cm in enumerate(fields_cm)
     ]
-    return ("field (cm)", "Sp, CC", "Sc, CC", "Sp, PB", "Sc, PB"), rows
+    return ("field (cm)", *(f"{s}, {name.upper()}" for name in listed for s in ("Sp", "Sc"))), rows
 
 
 def depth_dose_record(agreement: DepthDoseAgreement, tolerance_percent: float) -> dict[str, Any]:

@@ -1,0 +1,74 @@
+"""What each version of model.h5 holds, and how it becomes today's `BeamModel`. See docs/file-formats.md.
+
+A released layout never changes. A new part is a field with a default, and an `Optional` entry in the
+newest layout. A change to what an entry means needs a new version, and a migration in the older ones.
+"""
+
+from typing import Any
+
+from tps_cli.core.energy import Energy
+from tps_cli.formats.hdf5_layout import ARRAY, NUMBER, ByName, Entry, Json, Number, Record
+from tps_cli.physics.cones import ConeKernel
+from tps_cli.physics.head import Head
+from tps_cli.physics.model import BeamModel, Corrections
+from tps_cli.physics.spectrum import Spectrum
+
+_CONES = Record(
+    ConeKernel,
+    terma_gy=ARRAY,
+    polar_rad=ARRAY,
+    radius_cm=ARRAY,
+    cumulative=ARRAY,
+    amplitudes=ARRAY,
+    rates_per_cm=ARRAY,
+)
+_BEAM: dict[str, Entry] = {
+    "energy": Record(Energy, mv=Number(int), fff=Number(bool)),
+    "sad_cm": NUMBER,
+    "spectrum": Record(Spectrum, energy_mev=ARRAY, photons=ARRAY),
+    "near": _CONES,
+    "far": _CONES,
+    "pencil_gy": ARRAY,
+    "contamination_gy": ARRAY,
+    "measured_sides_cm": ARRAY,
+    "caveats": Json(tuple),
+    "fit": Json(dict),
+}
+_HEAD_1 = Record(
+    Head,
+    off_centre_ratio=ARRAY,
+    source_sigma_cm=ARRAY,
+    jaw_transmission=NUMBER,
+    edge_sides_cm=ARRAY,
+    edge_offsets_cm=ARRAY,
+    extra_focal_weights=ARRAY,
+    extra_focal_spreads=ARRAY,
+)
+_CORRECTIONS_1 = Record(
+    Corrections,
+    calibration_constant=NUMBER,
+    sc_sides_cm=ARRAY,
+    sc=ARRAY,
+    output_fields_cm=ARRAY,
+    sp=ARRAY,
+    off_axis=ARRAY,
+)
+
+
+def _from_version_1(cc: Corrections, pb: Corrections, **beam: Any) -> BeamModel:
+    """It had a group for each of two algorithms, and only an ideal source had its spectrum from a table."""
+    is_ideal = beam["fit"].get("spectrum", {}).get("form") == "table"
+    return BeamModel(**beam, by_algorithm={"cc": cc, "pb": pb}, is_ideal=is_ideal)
+
+
+_VERSION_1 = Record(_from_version_1, **_BEAM, head=_HEAD_1, cc=_CORRECTIONS_1, pb=_CORRECTIONS_1)
+
+_VERSION_2 = Record(
+    BeamModel,
+    **_BEAM,
+    head=_HEAD_1,
+    by_algorithm=ByName(_CORRECTIONS_1),
+    is_ideal=Number(bool),
+)
+
+LAYOUTS = {1: _VERSION_1, 2: _VERSION_2}
