@@ -219,6 +219,41 @@ def beam(number, points, *, leaves=None, isocentre=(0, 0, 0), energy=6, fff=Fals
     return item(**own | values)
 
 
+def enhanced(beam):
+    """Restate a beam's devices as Enhanced RT Beam Limiting Devices."""
+    devices = beam.BeamLimitingDeviceSequence
+    del beam.BeamLimitingDeviceSequence
+    kinds = [device.RTBeamLimitingDeviceType for device in devices]
+    beam.EnhancedRTBeamLimitingDeviceDefinitionFlag = "YES"
+    beam.EnhancedRTBeamLimitingDeviceSequence = [
+        item(
+            DeviceIndex=index,
+            DeviceTypeCodeSequence=[item(CodeValue="130331" if "MLC" in kind else "130330")],
+            BeamModifierOrientationAngle=90 * kind.endswith("Y"),
+            ParallelRTBeamDelimiterDeviceSequence=[
+                item(
+                    NumberOfParallelRTBeamDelimiters=int(device.NumberOfLeafJawPairs),
+                    ParallelRTBeamDelimiterBoundaries=list(
+                        map(float, device.get("LeafPositionBoundaries") or (-200, 200))
+                    ),
+                )
+            ],
+        )
+        for index, (kind, device) in enumerate(zip(kinds, devices, strict=True), 1)
+    ]
+    for control_point in beam.ControlPointSequence:
+        if "BeamLimitingDevicePositionSequence" in control_point:
+            control_point.EnhancedRTBeamLimitingOpeningSequence = [
+                item(
+                    ReferencedDeviceIndex=kinds.index(device.RTBeamLimitingDeviceType) + 1,
+                    ParallelRTBeamDelimiterPositions=list(map(float, device.LeafJawPositions)),
+                )
+                for device in control_point.BeamLimitingDevicePositionSequence
+            ]
+            del control_point.BeamLimitingDevicePositionSequence
+    return beam
+
+
 def field(number=1, x=(-50, 50), y=(-50, 50), gantry=0, collimator=0, couch=0, **values):
     """A static field of jaws alone."""
     return beam(number, [point(0, gantry, "NONE", collimator, couch, ASYMX=x, ASYMY=y), point(1)], **values)

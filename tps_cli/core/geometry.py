@@ -18,6 +18,10 @@ class PatientPosition(StrEnum):
     HFP = "HFP"
     FFS = "FFS"
     FFP = "FFP"
+    HFDL = "HFDL"  # decubitus, on the left side
+    HFDR = "HFDR"
+    FFDL = "FFDL"
+    FFDR = "FFDR"
 
 
 # Columns: the couch's IEC x, y (to the gantry) and z (up) in DICOM patient coordinates.
@@ -26,7 +30,16 @@ _COUCH_AXES = {
     PatientPosition.HFP: [[-1, 0, 0], [0, 0, 1], [0, 1, 0]],
     PatientPosition.FFS: [[-1, 0, 0], [0, 0, -1], [0, -1, 0]],
     PatientPosition.FFP: [[1, 0, 0], [0, 0, 1], [0, -1, 0]],
+    PatientPosition.HFDL: [[0, 0, -1], [-1, 0, 0], [0, 1, 0]],
+    PatientPosition.HFDR: [[0, 0, 1], [1, 0, 0], [0, 1, 0]],
+    PatientPosition.FFDL: [[0, 0, -1], [1, 0, 0], [0, -1, 0]],
+    PatientPosition.FFDR: [[0, 0, 1], [-1, 0, 0], [0, -1, 0]],
 }
+
+
+def _about_x(angle_deg: float) -> np.ndarray:
+    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    return np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
 
 
 def _about_y(angle_deg: float) -> np.ndarray:
@@ -47,11 +60,14 @@ class BeamGeometry:
     couch_deg: float = 0.0
     sad_cm: float = 100.0
     position: PatientPosition = PatientPosition.HFS
+    pitch_deg: float = 0.0  # of the table top, after the couch's turn: above 0 its gantry end rises
+    roll_deg: float = 0.0  # after the pitch: above 0 its right side, seen from its foot, sinks
 
     @cached_property
     def axes(self) -> np.ndarray:
         """Rows: the beam frame's x, y and w as unit vectors in patient coordinates."""
         turned = _about_z(-self.couch_deg) @ _about_y(self.gantry_deg) @ _about_z(self.collimator_deg)
+        turned = _about_y(-self.roll_deg) @ _about_x(-self.pitch_deg) @ turned
         axes = (np.array(_COUCH_AXES[self.position]) @ turned * [1, 1, -1]).T
         return np.ascontiguousarray(np.where(np.abs(axes) < 1e-12, 0.0, axes))
 

@@ -13,6 +13,8 @@ from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.grid import Triple
 from tps_cli.core.notices import warn
 
+NO_MU = "no MU"  # why a beam that is typed as treatment is skipped
+
 
 @dataclass(frozen=True, eq=False)
 class LeafBanks:
@@ -72,6 +74,9 @@ class Beam:
     unsupported: tuple[str, ...] = ()  # why it cannot be computed
     assumptions: tuple[str, ...] = ()  # what must be said when it is
     path: Path | None = None
+    pitch_deg: float = 0.0  # of the table top
+    roll_deg: float = 0.0
+    ssd_cm: float | None = None  # as the plan states it at the first control point
 
     def __str__(self) -> str:
         return f"beam {self.number}" + (f" ({self.name})" if self.name else "")
@@ -98,6 +103,14 @@ class Beam:
             return "dynamic arc" if moves.any() else "arc"
         return "sliding window" if moves[beam_on].any() else "step-and-shoot" if moves.any() else "static"
 
+    def geometry(
+        self, gantry_deg: float, collimator_deg: float, couch_deg: float, sad_cm: float
+    ) -> BeamGeometry:
+        """At these angles, with the patient and the table top as the beam has them."""
+        assert self.isocentre_cm is not None
+        angles, position = (gantry_deg, collimator_deg, couch_deg), self.position or PatientPosition.HFS
+        return BeamGeometry(self.isocentre_cm, *angles, sad_cm, position, self.pitch_deg, self.roll_deg)
+
     def require_supported(self) -> Energy:
         """Refuse, by name, whatever is not modelled. Otherwise give the energy and warn of assumptions."""
         if self.unsupported or self.energy is None:
@@ -115,7 +128,7 @@ class Beam:
 class SkippedBeam:
     number: int
     name: str
-    reason: str  # its delivery type, such as SETUP, or "in no fraction group"
+    reason: str  # its delivery type, such as SETUP, or NO_MU, or "in no fraction group"
     mu: float = 0.0
 
 
@@ -154,9 +167,13 @@ class Plan:
         chosen = tuple(beam for beam in self.beams if not numbers or beam.number in numbers)
         for beam in chosen:
             beam.require_supported()
-        if self.skipped and not numbers:
-            listed = (f"{s.number} ({s.reason}{f', {s.mu:g} MU' if s.mu else ''})" for s in self.skipped)
+        others = [s for s in self.skipped if s.reason != NO_MU]
+        if others and not numbers:
+            listed = (f"{s.number} ({s.reason}{f', {s.mu:g} MU' if s.mu else ''})" for s in others)
             warn(f"These beams are no treatment beams and were skipped: {', '.join(listed)}.")
+        for skipped in (s for s in self.skipped if s.reason == NO_MU and not numbers):
+            name = f" ({skipped.name})" if skipped.name else ""
+            warn(f"Beam {skipped.number}{name} has no MU and was skipped. Check that it is no treatment.")
         return chosen
 
     def on_phantom(self, centre_cm: Triple) -> "Plan":

@@ -10,7 +10,6 @@ import numpy as np
 from tps_cli.core.arguments import AnyPaths, as_paths
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
-from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.notices import report_progress, warn
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import FluenceMap
@@ -112,10 +111,7 @@ class PortalImages(Delivery):
             gantry_deg = (image.acquisition.gantry_deg or 0.0) if rotates(beam) else float(path[0, 0])
             couch_deg = float(path[degrees_apart(path[:, 0], gantry_deg).argmin(), 2])
             angles = gantry_deg % 360, collimator_deg, couch_deg % 360
-            position = beam.position or PatientPosition.HFS
-            shots.append(
-                (BeamGeometry(beam.isocentre_cm, *angles, unit.model.sad_cm, position), image.fluence)
-            )
+            shots.append((beam.geometry(*angles, unit.model.sad_cm), image.fluence))
         measured = np.zeros(planned.plane.shape, np.float32)
         for image in imaged.images:
             measured += image.fluence.on(planned.plane).values

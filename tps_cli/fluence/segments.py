@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from tps_cli.core.errors import InputError, require_range
-from tps_cli.core.geometry import BeamGeometry, PatientPosition
+from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.machine import LeafModel, Machine
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam, ControlPoints
@@ -61,8 +61,7 @@ def segments(beam: Beam, machine: Machine, max_step_deg: float, mu: float | None
     """
     beam.require_supported()
     require_range("the angular step", max_step_deg, 0.1, 360, "degrees")
-    isocentre_cm = beam.isocentre_cm
-    if isocentre_cm is None:
+    if beam.isocentre_cm is None:
         raise InputError(f"{beam} has no isocentre", "Compute it on a phantom.", file=beam.path)
     if beam.sad_cm and abs(beam.sad_cm - machine.sad_cm) > 0.1:
         raise InputError(
@@ -90,8 +89,7 @@ def segments(beam: Beam, machine: Machine, max_step_deg: float, mu: float | None
     result = []
     for sector in np.split(np.arange(len(sectors)), np.flatnonzero(np.diff(sectors)) + 1):
         gantry, collimator, couch = (np.average(angles[sector], 0, spans.mu[sector]).round(9) % 360).tolist()
-        position = beam.position or PatientPosition.HFS
-        geometry = BeamGeometry(isocentre_cm, gantry, collimator, couch, machine.sad_cm, position)
+        geometry = beam.geometry(gantry, collimator, couch, machine.sad_cm)
         turns = np.ptp([spans[sector].sample(points.angles_deg, share) for share in (0, 1)], axis=(0, 1))
         for part in [sector] if turns.max() > _SAME_ANGLE_DEG else _by_field_size(sector, fields[sector]):
             reach = _envelope(reaches[:, part])

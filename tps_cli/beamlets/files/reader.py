@@ -177,6 +177,7 @@ def _mask(dataset: h5py.Dataset, grid: Grid) -> np.ndarray:
 def _beam(group: h5py.Group) -> BeamletBeam:
     attrs = group.attrs
     numbers = {name: float(attrs[name]) for name in ("gantry_deg", "collimator_deg", "couch_deg", "sad_cm")}
+    numbers |= {name: float(attrs.get(name, 0)) for name in ("pitch_deg", "roll_deg")}
     position = PatientPosition(hdf5.text_attribute(group, "position"))
     geometry = BeamGeometry(tuple(attrs["isocentre_cm"].tolist()), position=position, **numbers)
     return BeamletBeam(geometry, group["edges_cm"][()].reshape(-1, 4))

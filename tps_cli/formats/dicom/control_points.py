@@ -1,29 +1,20 @@
 """A beam's control points, with every value that the file leaves out carried forward."""
 
-from collections import Counter
-from dataclasses import dataclass, field
-from typing import Literal
-
 import numpy as np
 
-from tps_cli.core.plan import ControlPoints, LeafBanks
-from tps_cli.core.plane import MAX_JAW_CM
+from tps_cli.core.plan import ControlPoints
 from tps_cli.formats.dicom.dataset import Item
+from tps_cli.formats.dicom.devices import Findings, read_devices
 
 MAX_CONTROL_POINTS = 20_000
-MAX_LEAF_PAIRS = 500
-_JAWS = {"X": "X", "ASYMX": "X", "Y": "Y", "ASYMY": "Y"}
-_LEAVES: dict[str, Literal["x", "y"]] = {"MLCX": "x", "MLCX1": "x", "MLCX2": "x", "MLCY": "y"}
-_MAX_OVERLAP_CM = 0.05  # of opposed edges, which rounding can explain
 _SAME_ANGLE_DEG = 0.01
-
-
-@dataclass
-class Findings:
-    """What is gathered while a beam is read, to be raised only when it is to be computed."""
-
-    unsupported: list[str] = field(default_factory=list)
-    assumptions: list[str] = field(default_factory=list)
+_FEW_POINTS = 10  # a beam of more is finely sampled, so that its steps are small
+_ROTATIONS = {  # name: its angle, its direction, and which way CW takes the angle (PS3.3 C.8.8.14.8)
+    "gantry": ("GantryAngle", "GantryRotationDirection", 1),
+    "collimator": ("BeamLimitingDeviceAngle", "BeamLimitingDeviceRotationDirection", -1),
+    "couch": ("PatientSupportAngle", "PatientSupportRotationDirection", -1),
+    "table top": ("TableTopEccentricAngle", "TableTopEccentricRotationDirection", -1),
+}
 
 
 def point_items(beam: Item) -> list[Item]:
@@ -47,30 +38,27 @@ def given(points: list[Item], keyword: str, count: int = 1) -> np.ndarray:
 
 
 def read_control_points(beam: Item, points: list[Item], findings: Findings) -> ControlPoints:
-    weights = _weights(beam, points)
-    angles = [_gantry_deg(beam, points, weights, findings)]
+    weights = _weights(beam, points, findings)
+    if not points[0].has("GantryAngle"):
+        findings.unsupported.append("it has no GantryAngle")
     for keyword in ("BeamLimitingDeviceAngle", "PatientSupportAngle"):
         if not points[0].has(keyword):
             findings.assumptions.append(f"{beam.place} has no {keyword}; it is taken as 0.")
-        angles.append(np.unwrap(_carried_angles(points, keyword), period=360))
-    positions = _positions_cm(beam, points, findings)
-    leaves = tuple(
-        LeafBanks(_LEAVES[kind], _boundaries_cm(beam, kind, values.shape[2]), values)
-        for kind, values in sorted(positions.items())
-        if kind in _LEAVES
+    gantry, collimator, couch, top = (
+        _angles_deg(name, beam, points, weights, findings) for name in _ROTATIONS
     )
-    if len({banks.travel for banks in leaves}) > 1:
-        findings.unsupported.append("leaves that travel along both X and Y are not modelled")
-    if not leaves and (open_sides := [axis for axis in "XY" if axis not in positions]):
-        findings.unsupported.append(f"it has neither leaves nor {' and '.join(open_sides)} jaws")
-    x_jaws, y_jaws = (positions[axis][:, :, 0] if axis in positions else None for axis in "XY")
-    return ControlPoints(weights, np.column_stack(angles), x_jaws, y_jaws, leaves)
+    # The isocentre is given in the patient, so only the sum of the two turns about the vertical counts.
+    angles = np.column_stack([gantry, collimator, couch + top])
+    return ControlPoints(weights, angles, *read_devices(beam, points, findings))
 
 
-def _weights(beam: Item, points: list[Item]) -> np.ndarray:
-    if len(points) == 2 and not given(points, "CumulativeMetersetWeight").any():
+def _weights(beam: Item, points: list[Item], findings: Findings) -> np.ndarray:
+    weights = given(points, "CumulativeMetersetWeight")[:, 0]
+    if len(points) == 2 and (len(weights) < 2 or not weights.any()):
         return np.array([0.0, 1.0])  # a plain field need not state them
-    weights = np.array([point.number("CumulativeMetersetWeight") for point in points])
+    if len(weights) < len(points) or not weights.any():
+        findings.unsupported.append("its control points do not all have their CumulativeMetersetWeight")
+        return np.linspace(0, 1, len(points))
     final = beam.number("FinalCumulativeMetersetWeight", weights[-1])
     if not (final > 0 and abs(weights[0]) <= 1e-6 * final and abs(weights[-1] - final) <= 1e-3 * final):
         raise beam.error(
@@ -91,93 +79,36 @@ def _carried_angles(points: list[Item], keyword: str) -> np.ndarray:
     return np.array(angles[1:])
 
 
-def _gantry_deg(beam: Item, points: list[Item], weights: np.ndarray, findings: Findings) -> np.ndarray:
-    """Unwrapped, each step going the way that the control point before it says."""
-    if not points[0].has("GantryAngle"):
-        findings.unsupported.append("it has no GantryAngle")
-    angles = _carried_angles(points, "GantryAngle")
-    steps = (np.diff(angles) + 180) % 360 - 180
-    sense = 0
-    for index, (point, step) in enumerate(zip(points, steps.tolist(), strict=False)):
-        direction = point.text("GantryRotationDirection").upper()
-        sense = {"CW": 1, "CC": -1, "CCW": -1, "": sense}.get(direction, 0)
-        if weights[index + 1] == weights[index]:
-            continue
-        if abs(step) < _SAME_ANGLE_DEG:
-            if sense and len(points) == 2 and beam.text("BeamType").upper() == "DYNAMIC":
-                steps[index] = 360 * sense
-                findings.assumptions.append(
-                    f"{beam.place} ends where it starts: it is taken as a full circle."
-                )
-        elif not sense:
-            findings.assumptions.append(f"{beam.place} turns with no direction: the shorter way is taken.")
-        elif step * sense < 0:
-            steps[index] += 360 * sense
-            if len(points) > 10:  # so finely sampled an arc has no step of over half a circle
-                findings.unsupported.append("its gantry angles run against GantryRotationDirection")
-    return angles[0] + np.r_[0, np.cumsum(steps)]
+def _angles_deg(
+    name: str, beam: Item, points: list[Item], weights: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Unwrapped, each step with the beam on going the way that the control point before it says."""
+    keyword, direction_keyword, clockwise = _ROTATIONS[name]
+    angles, senses = _carried_angles(points, keyword), [0]
+    for point in points[:-1]:
+        ways = {"CW": clockwise, "CC": -clockwise, "CCW": -clockwise, "": senses[-1]}
+        senses.append(ways.get(point.text(direction_keyword).upper(), 0))
+    steps, beam_on, sense = (np.diff(angles) + 180) % 360 - 180, np.diff(weights) > 0, np.array(senses[1:])
+    moves, fine = beam_on & (np.abs(steps) >= _SAME_ANGLE_DEG), len(points) > _FEW_POINTS
+    subject = f"The {name} of {beam.place}"
+    if (moves & (sense == 0)).any():
+        findings.assumptions.append(f"{subject} turns with no direction: the shorter way is taken.")
 
-
-def _device(item: Item) -> str:
-    kind = item.text("RTBeamLimitingDeviceType").upper()
-    return _JAWS.get(kind, kind)
-
-
-def _positions_cm(beam: Item, points: list[Item], findings: Findings) -> dict[str, np.ndarray]:
-    """[control point, side, pair] of each device that is modelled. ASYMX goes by X, and ASYMY by Y."""
-    declared = Counter(map(_device, beam.items("BeamLimitingDeviceSequence")))
-    if repeated := [kind for kind, count in declared.items() if count > 1]:
-        findings.unsupported.append(f"two devices of the type {repeated[0]} are not modelled")
-        return {}
-    rows: dict[str, list[np.ndarray]] = {}
-    for index, point in enumerate(points):
-        for device in point.items("BeamLimitingDevicePositionSequence"):
-            kind = _device(device)
-            declared[kind] = 1
-            if kind not in _JAWS and kind not in _LEAVES:
-                continue
-            history = rows.setdefault(kind, [])
-            if len(history) != index:
-                raise point.error(f"{kind} is given {'twice' if history else 'here, but not at the start'}")
-            size = 2 if kind in _JAWS else history[0].size if history else None
-            history.append(_sides_cm(device, kind, size))
-        for history in rows.values():
-            history.extend(history[-1:] * (index + 1 - len(history)))
-    for kind in declared:
-        if kind not in _JAWS and kind not in _LEAVES:
-            findings.unsupported.append(f"the beam limiting device {kind or 'of no type'} is not modelled")
-        elif kind not in rows:
-            findings.unsupported.append(f"its device {kind} has no positions")
-    return {kind: np.array(history) for kind, history in rows.items()}
-
-
-def _sides_cm(device: Item, kind: str, size: int | None) -> np.ndarray:
-    values = device.numbers("LeafJawPositions", size) / 10
-    if values.size % 2 or values.size > 2 * MAX_LEAF_PAIRS:
-        raise device.error(f"{kind} has {values.size} positions, which are not 1 to {MAX_LEAF_PAIRS} pairs")
-    if np.abs(values).max() > MAX_JAW_CM:
-        raise device.error(
-            f"{kind} stands {np.abs(values).max():g} cm from the axis, beyond {MAX_JAW_CM:g} cm"
+    longer = moves & (steps * sense < 0)
+    if fine and np.abs(steps[longer]).min(initial=180) < 90 and np.count_nonzero(moves) > 2:
+        if name == "gantry":
+            findings.unsupported.append(f"its gantry angles run against {direction_keyword}")
+        findings.assumptions.append(
+            f"{subject} steps against its {direction_keyword}; the angles are followed."
         )
-    sides = values.reshape(2, -1)
-    if (overlap := (sides[0] - sides[1]).max()) > 0:
-        if overlap > _MAX_OVERLAP_CM:
-            raise device.error(f"the two sides of {kind} cross by {overlap * 10:g} mm")
-        sides[1] = sides.max(axis=0)
-    return sides
+        longer[:] = False
 
-
-def _boundaries_cm(beam: Item, kind: str, pairs: int) -> np.ndarray:
-    device = next((d for d in beam.items("BeamLimitingDeviceSequence") if _device(d) == kind), None)
-    if device is None:
-        raise beam.error(f"{kind} has positions, but is not among its beam limiting devices")
-    boundaries = device.numbers("LeafPositionBoundaries") / 10
-    stated = device.integer("NumberOfLeafJawPairs", pairs)
-    if not stated == pairs == boundaries.size - 1:
-        raise beam.error(
-            f"{kind} is said to have {stated} leaf pairs, "
-            f"but has positions for {pairs} and boundaries for {boundaries.size - 1}"
+    circles = beam_on & ~moves & (sense != 0) & (beam.text("BeamType").upper() != "STATIC")
+    if fine and circles.any() and (np.count_nonzero(circles) > 2 or np.count_nonzero(moves) > 2):
+        findings.assumptions.append(
+            f"{subject} has a direction where its angle stays; it stands still there."
         )
-    if np.diff(boundaries).min() <= 0 or np.abs(boundaries).max() > MAX_JAW_CM:
-        raise beam.error(f"the LeafPositionBoundaries of {kind} do not ascend within ±{MAX_JAW_CM:g} cm")
-    return boundaries
+        circles[:] = False
+    elif circles.any():
+        findings.assumptions.append(f"{subject} ends a step where it starts: it is taken as a full circle.")
+    return angles[0] + np.r_[0, np.cumsum(steps + 360 * sense * (longer | circles))]

@@ -7,9 +7,10 @@ import numpy as np
 
 from tps_cli.core.energy import MAX_ENERGY_MV, Energy
 from tps_cli.core.geometry import PatientPosition
-from tps_cli.core.plan import Beam, Block, FractionGroup, Plan, Schedule, SkippedBeam
-from tps_cli.formats.dicom.control_points import Findings, given, point_items, read_control_points
+from tps_cli.core.plan import NO_MU, Beam, Block, FractionGroup, Plan, Schedule, SkippedBeam
+from tps_cli.formats.dicom.control_points import given, point_items, read_control_points
 from tps_cli.formats.dicom.dataset import Item, open_dicom
+from tps_cli.formats.dicom.devices import Findings
 
 MAX_MU = 1e7
 MAX_FRACTIONS = 1000
@@ -19,14 +20,9 @@ _ACCESSORIES = {  # name: its count, its sequence, and there its type and ID
     "compensator": ("NumberOfCompensators", "CompensatorSequence", "CompensatorType", "CompensatorID"),
     "applicator": ("", "ApplicatorSequence", "ApplicatorType", "ApplicatorID"),
 }
-_TILTS = ("TableTopEccentricAngle", "TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle")
-_CONSTANTS = {
-    "NominalBeamEnergy": 1,
-    "IsocenterPosition": 3,
-    "TableTopVerticalPosition": 1,
-    "TableTopLongitudinalPosition": 1,
-    "TableTopLateralPosition": 1,
-}
+_TILTS = ("TableTopPitchAngle", "TableTopRollAngle")
+_CONSTANTS = {"NominalBeamEnergy": 1, "IsocenterPosition": 3}
+_TABLE_POSITIONS = ("TableTopVerticalPosition", "TableTopLongitudinalPosition", "TableTopLateralPosition")
 
 
 def read_plan(path: Path) -> Plan:
@@ -51,15 +47,7 @@ def read_plan(path: Path) -> Plan:
                 raise item.error(f"a fraction group lists beam {number} {fault}")
             references[number].append((group, reference.named(f"beam {number}")))
 
-    beams, skipped = [], []
-    for number, entry in by_number.items():
-        kind = entry.text("TreatmentDeliveryType").upper()
-        if kind in _TREATING and (number in references or not references):
-            beams.append(_beam(item, entry.named(f"beam {number}"), references.get(number, [])))
-        else:
-            mu = sum(reference.number("BeamMeterset", 0) for _, reference in references.get(number, []))
-            reason = "in no fraction group" if kind in _TREATING else kind
-            skipped.append(SkippedBeam(number, entry.text("BeamName"), reason, mu))
+    beams, skipped = _sorted_beams(item, by_number, references)
     return Plan(
         tuple(beams),
         tuple(
@@ -92,6 +80,30 @@ def read_plan(path: Path) -> Plan:
     )
 
 
+def _sorted_beams(
+    plan: Item, entries: dict[int, Item], references: dict[int, list[tuple[Item, Item]]]
+) -> tuple[list[Beam], list[SkippedBeam]]:
+    """Setup fields are often left as TREATMENT. Beside beams with MU, they show by having none."""
+    metersets = {n: [r.number_or_none("BeamMeterset") for _, r in references.get(n, [])] for n in entries}
+    kinds = {number: entry.text("TreatmentDeliveryType").upper() for number, entry in entries.items()}
+    metered = any(any(metersets[number]) for number, kind in kinds.items() if kind in _TREATING)
+    beams, skipped = [], []
+    for number, entry in entries.items():
+        reason, mu = kinds[number], sum(filter(None, metersets[number]))
+        if reason in _TREATING and references and number not in references:
+            reason = "in no fraction group"
+        elif reason in _TREATING and metered and set(metersets[number]) == {None}:
+            reason = NO_MU
+        elif reason in _TREATING:
+            beam = _beam(plan, entry.named(f"beam {number}"), references.get(number, []))
+            if mu or not (metered and beam.unsupported):
+                beams.append(beam)
+                continue
+            reason = NO_MU
+        skipped.append(SkippedBeam(number, entry.text("BeamName"), reason, mu))
+    return beams, skipped
+
+
 def _beam(plan: Item, beam: Item, references: list[tuple[Item, Item]]) -> Beam:
     findings, points = Findings(), point_items(beam)
     control_points = read_control_points(beam, points, findings)
@@ -101,6 +113,7 @@ def _beam(plan: Item, beam: Item, references: list[tuple[Item, Item]]) -> Beam:
         findings.assumptions.append(f"{beam.place} has no RadiationType; it is taken as photons.")
     energy, energy_label = _energy(beam, points[0], radiation, findings)
     _find_unmodelled(beam, points, findings)
+    pitch_deg, roll_deg = (_tilt_deg(points, keyword, findings) for keyword in _TILTS)
     schedules = _schedules(beam, references, findings)
     position, blocks = _position(plan, beam, findings), _blocks(beam, findings)
     boluses = [entry.integer("ReferencedROINumber") for entry in beam.items("ReferencedBolusSequence")]
@@ -130,6 +143,9 @@ def _beam(plan: Item, beam: Item, references: list[tuple[Item, Item]]) -> Beam:
         unsupported=tuple(dict.fromkeys(findings.unsupported)),
         assumptions=tuple(dict.fromkeys(text[0].upper() + text[1:] for text in findings.assumptions)),
         path=plan.path,
+        pitch_deg=pitch_deg,
+        roll_deg=roll_deg,
+        ssd_cm=points[0].number("SourceToSurfaceDistance", 0) / 10 or None,
     )
 
 
@@ -198,20 +214,25 @@ def _find_unmodelled(beam: Item, points: list[Item], findings: Findings) -> None
             findings.unsupported.append(f"its {name}{described and f' ({described})'} is not modelled")
     if not beam.has("WedgeSequence") and any(point.has("WedgePositionSequence") for point in points):
         findings.unsupported.append("its wedge is not modelled")
-    if beam.has("EnhancedRTBeamLimitingDeviceSequence"):
-        findings.unsupported.append("enhanced beam limiting devices are not read")
     for entry in beam.items("GeneralAccessorySequence"):
         findings.assumptions.append(
             f"The accessory {entry.text('GeneralAccessoryID')} is taken as transparent."
         )
-    for keyword in _TILTS:
-        angles = (given(points, keyword) + 180) % 360 - 180
-        if (worst := np.abs(angles).max(initial=0)) > 0.05:
-            findings.unsupported.append(f"a {keyword} of {worst:g}° is not modelled")
-    for keyword, size in _CONSTANTS.items():
+    if (worst := np.abs((given(points, "GantryPitchAngle") + 180) % 360 - 180).max(initial=0)) > 0.05:
+        findings.unsupported.append(f"a GantryPitchAngle of {worst:g}° is not modelled")
+    for keyword, size in (_CONSTANTS | dict.fromkeys(_TABLE_POSITIONS, 1)).items():
         values = given(points, keyword, size)
+        if keyword in _TABLE_POSITIONS and not points[0].has(keyword):
+            values = np.vstack([[0], values])  # later positions are then relative (PS3.3 C.8.8.14.6)
         if len(values) and np.ptp(values, axis=0).max() > 0.05:
             findings.unsupported.append(f"its {keyword} changes within the beam, which is not modelled")
+
+
+def _tilt_deg(points: list[Item], keyword: str, findings: Findings) -> float:
+    angles = (np.r_[points[0].number(keyword, 0), given(points, keyword)[:, 0]] + 180) % 360 - 180
+    if np.ptp(angles) > 0.05:
+        findings.unsupported.append(f"its {keyword} changes within the beam, which is not modelled")
+    return round(float(angles[0]), 4)
 
 
 def _position(plan: Item, beam: Item, findings: Findings) -> PatientPosition | None:
