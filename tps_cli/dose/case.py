@@ -11,7 +11,7 @@ import numpy as np
 from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import PatientPosition
-from tps_cli.core.grid import Volume
+from tps_cli.core.grid import Triple, Volume
 from tps_cli.core.memory import require_memory
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
@@ -175,11 +175,12 @@ def build_patient(
         raise InputError("there is no RTSTRUCT to name ROIs from", "Export it too.", file=case.folder)
     structures = case.structures or StructureSet((), case.folder)
     _refuse_two_densities(structures, densities or {})
-    outline = body_roi(structures, body)
+    named = None if body is None else structures.find(body)
     overrides = overrides_of(structures, densities or {}, boluses, case.ct is not None)
     with untimed():
         curve = read_density_curve(density_curve) if density_curve else DEFAULT_CURVE
         ct = _read_ct(case, case.ct) if case.ct else None
+    outline = named or body_roi(structures, ct, _inner_points_cm(case.plan))
     if ct:
         source = f"CT, by {density_curve or 'the default curve'}"
         if not density_curve:
@@ -243,6 +244,17 @@ def _positioned(plan: Plan, ct: CtSeries) -> Plan:
         return replace(beam, position=PatientPosition(ct.position))
 
     return replace(plan, beams=tuple(map(positioned, plan.beams)))
+
+
+def _inner_points_cm(plan: Plan | None) -> list[Triple]:
+    """Where each beam's axis lies 1 cm under the skin, by its SSD."""
+    points = []
+    for beam in plan.beams if plan else ():
+        if beam.isocentre_cm and beam.ssd_cm:
+            gantry, collimator, couch = beam.points.angles_deg[0].tolist()
+            geometry = beam.geometry(gantry, collimator, couch, beam.sad_cm or 100.0)
+            points.append(tuple(geometry.to_patient(np.array([0, 0, beam.ssd_cm + 1])).tolist()))
+    return points
 
 
 def _refuse_two_densities(structures: StructureSet, densities: Mapping[str, float]) -> None:

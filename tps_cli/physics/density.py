@@ -1,7 +1,9 @@
 """A patient's density, from a CT or from contours alone. Only the body, bolus and couch have any."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.structures import Roi, StructureSet
+from tps_cli.physics.body import body_mask
 from tps_cli.physics.density_curve import MAX_DENSITY, DensityCurve, electron_density_of
 
 MAX_PATIENT_VOXELS = 250_000_000
@@ -58,7 +61,7 @@ def overrides_of(
             )
         elif override := _assigned(replace(roi, kind="BOLUS") if is_bolus else roi, has_ct):
             assigned.append(override)
-    return sorted(assigned, key=lambda override: -np.prod(np.diff(override.roi.bounds_cm, axis=0))) + named
+    return sorted(assigned, key=lambda override: -override.roi.rough_cm3) + named
 
 
 def _drawn(roi: Roi, structures: StructureSet) -> Roi:
@@ -101,7 +104,7 @@ def make_patient(
     grid = _grid(ct.grid if ct else None, bounds, [override.roi.bounds_cm for override in overrides])
     here, there = _overlap(grid, ct.grid) if ct else ((), ())
     if isinstance(body, Roi):
-        inside = body.mask(grid)
+        inside = body_mask(body, grid, ct.values[there] if ct else None, here)
     else:
         inside = np.zeros(grid.shape, bool)
         inside[here] = body.values[there]
@@ -117,8 +120,7 @@ def make_patient(
             for planes, mask in support.layers(grid):
                 scanned[planes] |= mask
         _convert(ct.values[there], scanned[here], curve, density[here])
-    for override in overrides:
-        _paint(override, grid, density, inside)
+    _paint([override for override in overrides if override.density is not None], grid, density, inside)
     return Patient(grid, density, inside)
 
 
@@ -179,26 +181,64 @@ def _convert(ct_numbers: np.ndarray, used: np.ndarray, curve: DensityCurve, dens
             )
 
 
-def _paint(override: Override, grid: Grid, density: np.ndarray, body: np.ndarray) -> None:
+def _paint(overrides: Sequence[Override], grid: Grid, density: np.ndarray, body: np.ndarray) -> None:
+    """Where the structure set's densities overlap, the smaller connected piece holds; the user's last."""
+    boxes = {override: _box(override.roi, grid) for override in overrides}
+    masks = {}
+    for override in sorted(overrides, key=lambda override: override.roi.kind != "BOLUS"):
+        masks[override] = _extent(override, _part(grid, boxes[override]), body[boxes[override]])
+    assigned = [override for override in overrides if not override.named]
+    pieces = []
+    for override in assigned:
+        box, mask = boxes[override], masks[override]
+        rivals = (boxes[o] for o in assigned if o.density != override.density)
+        contested = any(
+            all(a.start < b.stop and b.start < a.stop for a, b in zip(box, other, strict=True))
+            for other in rivals
+        )
+        parts = _connected(mask) if contested and override.roi.kind not in _SUPPORTS else [(..., mask)]
+        pieces += [(override, density[box][within], piece) for within, piece in parts]
+    pieces.sort(key=lambda entry: -np.count_nonzero(entry[2]))
+    pieces += [
+        (override, density[boxes[override]], masks[override]) for override in overrides if override.named
+    ]
+    for override, place, piece in pieces:
+        np.copyto(place, np.float32(override.density), where=piece)
+
+
+def _extent(override: Override, grid: Grid, body: np.ndarray) -> np.ndarray:
     """A couch never displaces the body, a bolus joins it, and tissue drawn past the skin ends there."""
-    roi = override.roi
-    if override.density is None:
-        return
-    total = within = 0
-    for planes, mask in roi.layers(grid):
-        total += int(np.count_nonzero(mask)) * (planes.stop - planes.start)
-        within += int(np.count_nonzero(mask & body[planes]))
+    roi, mask = override.roi, override.roi.mask(grid)
+    total, within = np.count_nonzero(mask), np.count_nonzero(mask & body)
     if not total:
         warn(f"{roi.name} is too small or thin to hold a voxel, so its density has no effect.")
     is_tissue = within > total / 2
-    clipped = is_tissue and not override.named and roi.kind != "BOLUS"
-    if clipped and total - within > 0.02 * total:
-        warn(f"{1 - within / total:.0%} of {roi.name} lies outside the body, where its density is not used.")
-    for planes, mask in roi.layers(grid):
-        if clipped:
-            mask = mask & body[planes]
-        elif roi.kind in _SUPPORTS and not is_tissue:
-            mask = mask & ~body[planes]
-        np.copyto(density[planes], np.float32(override.density), where=mask)
-        if roi.kind == "BOLUS":
-            body[planes] |= mask
+    if roi.kind == "BOLUS":
+        body |= mask
+    elif is_tissue and not override.named:
+        if total - within > 0.02 * total:
+            warn(
+                f"{1 - within / total:.0%} of {roi.name} lies outside the body, where its density is unused."
+            )
+        mask &= body
+    elif roi.kind in _SUPPORTS and not is_tissue:
+        mask &= ~body
+    return mask
+
+
+def _box(roi: Roi, grid: Grid) -> tuple[slice, ...]:
+    low, high = (grid.indices(corner).clip(0, np.subtract(grid.shape, 1)) for corner in roi.bounds_cm)
+    return tuple(slice(math.floor(a), math.ceil(b) + 1) for a, b in zip(low, high, strict=True))
+
+
+def _part(grid: Grid, box: tuple[slice, ...]) -> Grid:
+    first, stop = np.array([(axis.start, axis.stop) for axis in box[::-1]]).T
+    return Grid(tuple(grid.origin_cm + first * grid.spacing_cm), grid.spacing_cm, tuple(stop - first))
+
+
+def _connected(mask: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+    """The box round each connected piece, and the piece within it."""
+    from scipy import ndimage  # slow to load
+
+    labels, _ = ndimage.label(mask)
+    return [(box, labels[box] == label) for label, box in enumerate(ndimage.find_objects(labels), 1)]
