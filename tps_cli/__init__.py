@@ -20,6 +20,7 @@ __all__ = [
     "Grid",
     "InputError",
     "Jaws",
+    "Logged",
     "MissingTags",
     "OpenField",
     "Patient",

@@ -35,6 +35,7 @@ from tps_cli.epid.fit_epid_kernel import fit_epid_kernel as fit_epid_kernel
 from tps_cli.epid.portal_images import PortalImages as PortalImages
 from tps_cli.evaluation.gamma import gamma_index as gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria as GammaCriteria
+from tps_cli.logs.logged import Logged as Logged
 from tps_cli.proton.fit_bragg import fit_bragg as fit_bragg
 from tps_cli.proton.fit_spot import fit_spot as fit_spot
 from tps_cli.proton.reconstruct_spot import reconstruct_spot as reconstruct_spot

@@ -13,17 +13,20 @@ from tps_cli.core.notices import collect_warnings
 from tps_cli.dose.inspect_dicom import inspect_dicom
 from tps_cli.epid.inspect_epid import inspect_epid
 from tps_cli.formats.scans import FORMAT_NAMES
+from tps_cli.logs.inspect_logs import inspect_log, inspect_logs
 from tps_cli.reports.inspection import Inspection
 
 # Tried in order. Each returns None for a path that is not its kind, and raises for a damaged one that is.
 _INSPECTORS: dict[str, Callable[[Path], Inspection | None]] = {
     "a beam folder": inspect_beam,
     "a folder of beams": inspect_beams,
+    "a delivery log": inspect_log,
     "a beam model": inspect_model,
     "an EPID kernel or RTIMAGE": inspect_epid,
     "a beamlet file": inspect_beamlets,
     f"scans ({FORMAT_NAMES})": inspect_scans,
     "a DICOM plan, structure set, dose or case": inspect_dicom,
+    "a folder of logs": inspect_logs,
     "output factors": inspect_output_factors,
 }
 

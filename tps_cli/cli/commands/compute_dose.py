@@ -8,6 +8,7 @@ from tps_cli.cli import dose_options as dose
 from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
 from tps_cli.cli.dose_options import FIELD, RESULT
+from tps_cli.cli.log_options import LogOption, SoFarOption, add_logs
 from tps_cli.cli.terminal import command
 
 PANEL = options.Panel.DOSE
@@ -23,6 +24,8 @@ def compute_dose(
     plan: case.PlanOption = None,
     beam: case.BeamOption = None,
     arc_step: case.ArcStepOption = None,
+    log: LogOption = None,
+    so_far: SoFarOption = False,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
     fluence: imaging.FluenceOption = None,
@@ -102,7 +105,7 @@ def compute_dose(
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Compute the dose of a field, a plan or portal images, on a phantom or a patient.
+    """Compute the dose of a field, a plan, its logs or portal images, on a phantom or a patient.
 
     Example: tps compute-dose --phantom 30x30x30 --field 10x10 --ssd 90 --out dose.dcm --plot dose.png
 
@@ -113,6 +116,7 @@ def compute_dose(
         from tps_cli.cli.epid_views import add_images
         from tps_cli.dose import compute_dose as workflow
         from tps_cli.dose.deliveries import Delivery, Planned
+        from tps_cli.logs.logged import Logged
 
         patient = anatomy.case_or_none(case_dir, plan)
         if patient:
@@ -121,7 +125,11 @@ def compute_dose(
             )
         setup = dose.FieldSetup(ssd, isocentre_mm, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
-        dose.refuse_together(field=field, jaws=jaws, fluence=fluence, epid=images.epid or None)
+        dose.refuse_together(
+            field=field, jaws=jaws, fluence=fluence, epid=images.epid or None, log=log or None
+        )
+        if not log:
+            case.refuse_given("needs logs", "Give --log, or leave it out.", so_far=so_far)
         images.refuse_unused(fluence)
         delivery: Delivery
         if source := dose.parse_jaws(field, jaws) or fluence:
@@ -133,7 +141,7 @@ def compute_dose(
         else:
             if patient or plan:
                 case.refuse_given("is for a field, and a plan sets its own", "Leave it out.", **vars(setup))
-            delivery = Planned(beam or (), arc_step)
+            delivery = Logged(log, beam or (), arc_step, so_far) if log else Planned(beam or (), arc_step)
             if images.epid:
                 delivery = images.portal_images(beam, setup, arc_step=arc_step, prescribe=prescribe)
         result = workflow.compute_dose(
@@ -153,3 +161,4 @@ def compute_dose(
         written = [f"Wrote {path}." for path in result.outputs]
         outcome.set(dose_keys(result), *dose_views(result), *written, timing=result.timing)
         add_images(outcome, result.imaged, judged=False)
+        add_logs(outcome, result.records, result.beams)
