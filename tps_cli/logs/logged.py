@@ -25,6 +25,8 @@ from tps_cli.logs.fractions import Treatment, sort_into_fractions
 from tps_cli.logs.reading import read_logs
 from tps_cli.logs.report import LogReport
 
+_OVERSHOOT = 1.02  # an arc that is a little longer than planned still gets the directions of its plan
+
 
 @dataclass(frozen=True)
 class Logged(Delivery):
@@ -84,8 +86,9 @@ class Logged(Delivery):
                 continue
             given, mu = delivered_beam(parts, fraction.planned_mu(beam))
             earlier_deg = np.array([_angles_deg(direction) for direction in directions]).reshape(-1, 3)
+            own_deg = step_deg * np.clip(_turn_deg(given) / (_turn_deg(beam) or 1), 1, _OVERSHOOT)
             for own in beam_directions(
-                given, unit.machine, unit.model, settings, mu=scale * mu, step_deg=step_deg
+                given, unit.machine, unit.model, settings, mu=scale * mu, step_deg=own_deg
             ):
                 apart_deg = np.abs((earlier_deg - _angles_deg(own) + 180) % 360 - 180).max(axis=1)
                 if apart_deg.min(initial=np.inf) <= near_deg:
@@ -110,6 +113,11 @@ class Logged(Delivery):
             fate = "taken as planned" if completed else "left out"
             warn(f"The fraction group of beam {', '.join(map(str, rest))} has no log, and is {fate}.")
         return rest if completed else []
+
+
+def _turn_deg(beam: Beam) -> float:
+    turns_deg = np.abs(np.diff(beam.points.angles_deg, axis=0)).max(axis=1)
+    return float(turns_deg[np.diff(beam.points.weights) > 0].sum())
 
 
 def _angles_deg(direction: PlannedDirection) -> tuple[float, float, float]:
