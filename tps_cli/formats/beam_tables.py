@@ -1,13 +1,14 @@
 """The layout of a beam folder's tables, and their rows read as they stand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tps_cli.formats.beam_folder import IN_AIR_FILE, OUTPUT_FACTORS_FILE, PDD_FILE, PROFILES_FILE
-from tps_cli.formats.tables import Table, read_table
+from tps_cli.formats.tables import Table, parse_number, read_table
 from tps_cli.physics.measurements import LIMITS, FieldSize, ProfileAxis
 
 _SETUP = ("field_x_cm", "field_y_cm", "ssd_cm", "depth_cm")
@@ -26,6 +27,32 @@ _AXES: dict[str, ProfileAxis] = {
 }
 
 
+_SHAPERS = {"": None, "jaws": "jaws", "jaw": "jaws", "leaves": "leaves", "mlc": "leaves"}
+MAX_DETECTOR_MM = 15
+
+
+class Conditions(NamedTuple):
+    """What a row's optional columns say. None stands for an empty cell, and for no such column."""
+
+    wedge: str | None = None
+    detector_mm: float | None = None  # the sensitive width along the scan
+    shaped_by: str | None = None  # "jaws" or "leaves"
+    jaws_cm: FieldSize | None = None  # behind a field that the leaves shape
+
+    @property
+    def beam(self) -> "Conditions":
+        """Only what changes the dose, so that two measurements of one thing are equal in it."""
+        if self.shaped_by == "leaves":
+            return self._replace(detector_mm=None)
+        return Conditions(self.wedge)
+
+    def cells(self) -> dict[str, object]:
+        """By column."""
+        jaws = dict(zip(("jaws_x_cm", "jaws_y_cm"), self.jaws_cm or (), strict=False))
+        named = {"wedge": self.wedge, "detector_mm": self.detector_mm, "shaped_by": self.shaped_by, **jaws}
+        return {name: value for name, value in named.items() if value is not None}
+
+
 @dataclass(frozen=True, eq=False)
 class CurveRows:
     """The rows of a table that share a setup, in file order."""
@@ -37,6 +64,7 @@ class CurveRows:
     position_cm: np.ndarray
     dose: np.ndarray
     lines: np.ndarray
+    conditions: Conditions
 
 
 def column(table: Table, name: str) -> np.ndarray:
@@ -48,6 +76,41 @@ def column(table: Table, name: str) -> np.ndarray:
     return values
 
 
+def read_conditions(table: Table) -> list[Conditions]:
+    """Those of each row."""
+    wedges, shapers = (
+        table.text(n) if table.has(n) else [""] * len(table.rows) for n in ("wedge", "shaped_by")
+    )
+    for row, word in enumerate(shapers):
+        if word.casefold() not in _SHAPERS:
+            raise table.error(row, f"shaped_by is {word[:40]!r}", "Write jaws or leaves, or nothing.")
+    detectors = _optional(table, "detector_mm", 0, MAX_DETECTOR_MM)
+    jaws_x, jaws_y = (_optional(table, f"jaws_{axis}_cm", *LIMITS["field_x_cm"][:2]) for axis in "xy")
+    for row, sides in enumerate(zip(jaws_x, jaws_y, strict=True)):
+        if sides.count(None) == 1:
+            raise table.error(row, "it gives one pair of jaws", "Give jaws_x_cm and jaws_y_cm, or neither.")
+    return [
+        Conditions(_wedge(wedge), detector, _SHAPERS[shaper.casefold()], (x, y) if x and y else None)
+        for wedge, detector, shaper, x, y in zip(wedges, detectors, shapers, jaws_x, jaws_y, strict=True)
+    ]
+
+
+@lru_cache
+def _wedge(cell: str) -> str | None:
+    """A spreadsheet may have given an angle decimals."""
+    name = cell.removeprefix("'") if (angle := parse_number(cell)) is None else f"{angle:g}"
+    return None if name.casefold() in ("", "0", "-", "no", "none", "open") else name
+
+
+def _optional(table: Table, name: str, low: float, high: float) -> list[float | None]:
+    given = [row for row, cell in enumerate(table.text(name)) if cell] if table.has(name) else []
+    numbers = (
+        replace(table, rows=[table.rows[row] for row in given]).numbers(name, low, high) if given else ()
+    )
+    by_row = dict(zip(given, map(float, numbers), strict=True))
+    return [by_row.get(row) for row in range(len(table.rows))]
+
+
 def read_curves(path: Path, *, profiles: bool, text: str | None = None) -> list[CurveRows]:
     """The curves of a pdd.csv or a profiles.csv, in the order of their first rows."""
     table = read_table(path, COLUMNS[PROFILES_FILE if profiles else PDD_FILE], text)
@@ -55,14 +118,20 @@ def read_curves(path: Path, *, profiles: bool, text: str | None = None) -> list[
     position = column(table, "position_cm") if profiles else np.array(depth)
     dose, lines = column(table, "dose"), np.array([row.line for row in table.rows])
     axes = _axes(table) if profiles else []
+    conditions = read_conditions(table)
     groups: dict[tuple, list[int]] = {}
     for row in range(len(lines)):
         direction = (depth[row], axes[row]) if profiles else (None, "depth")
-        groups.setdefault(((x[row], y[row]), ssd[row], *direction), []).append(row)
-    return [
-        CurveRows(field_cm, ssd_cm, depth_cm, axis, position[rows], dose[rows], lines[rows])
-        for (field_cm, ssd_cm, depth_cm, axis), rows in groups.items()
-    ]
+        groups.setdefault(((x[row], y[row]), ssd[row], *direction, conditions[row].beam), []).append(row)
+    curves = []
+    for (field_cm, ssd_cm, depth_cm, axis, _), rows in groups.items():
+        stated = next(
+            (conditions[r] for r in rows if conditions[r].detector_mm is not None), conditions[rows[0]]
+        )
+        curves.append(
+            CurveRows(field_cm, ssd_cm, depth_cm, axis, position[rows], dose[rows], lines[rows], stated)
+        )
+    return curves
 
 
 def _axes(table: Table) -> list[ProfileAxis]:
