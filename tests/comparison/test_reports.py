@@ -3,13 +3,17 @@ import pytest
 from matplotlib.figure import Figure
 
 from tests.comparison.doses import GRID, blob, dose, prism, rectangle
-from tps_cli.checking import comparison_pages as sections
+from tps_cli.checking import pdf
+from tps_cli.checking.analysis import Analysis
+from tps_cli.checking.region import DosePair
+from tps_cli.checking.report import DoseComparison
+from tps_cli.checking.verdict import judge
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
+from tps_cli.core.structures import StructureSet
+from tps_cli.core.timing import Timing
 from tps_cli.dose.plot import plot_dose
 from tps_cli.evaluation.checks import rounded_down
-from tps_cli.evaluation.comparison import compare
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.reports.pages import Document
 from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm
 
@@ -43,20 +47,23 @@ def test_an_empty_or_flat_dose_can_be_plotted(tmp_path, volume):
     assert (tmp_path / "dose.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_sections_say_what_was_found():
+def test_the_first_page_says_what_failed_and_targets_come_first():
     target = prism([rectangle(0, 2, -1, 0)], [0, 0.5], "_PTV", kind="PTV")
-    hot = dose(lambda *p: 1.4 * blob(*p))
+    organ = prism([rectangle(0.8, 1.2, -0.8, -0.4)], [0.3, 0.5], "Hotter organ")
+    analysis = Analysis.of(StructureSet((organ, target)), None, 3, 5, False, [], None, [], [])
+    doses = dose(blob), dose(lambda *p: 1.4 * blob(*p))
     with pytest.warns(match="1.4 times the reference"):
-        comparison = compare(dose(blob), hot, GammaCriteria(), rois=[target], points_cm=np.array([PEAK_CM]))
+        comparison = analysis.compare(*doses, np.array([PEAK_CM]), None)
+    verdict = judge(comparison, DosePair(*doses), analysis)
+    said = {"warnings": ("Beware.",), "provenance": [("Model", "Linac 1")], "patient": PATIENT}
     document = Document("Check")
-    sections.add_verdict(document, comparison.gamma, warnings=["Beware."])
-    sections.add_slices(document, comparison, PATIENT)
-    sections.add_dvhs(document, comparison)
-    sections.add_point_doses(document, comparison)
-    document.closing([("Model", "Linac 1")], ["Beware."])
-    texts = [text.get_text() for page in document.pages for text in page.texts]
-    assert texts[1].startswith("FAIL") and "as in AAPM TG-218" in texts[2]
-    assert {"Through the largest region that fails", "_PTV", "+40.00", "Linac 1", "Beware."} <= set(texts)
+    pdf.fill(document, DoseComparison(comparison=comparison, verdict=verdict, timing=Timing(), **said))
+    first, *others = ([text.get_text() for text in page.texts] for page in document.pages)
+    assert first[1].startswith("FAIL") and first[2].startswith("Target _PTV is 40.00% high (limit ±5%), at (")
+    assert any("as in AAPM TG-218" in text for text in first) and first.index("_PTV") < first.index("gamma")
+    later = sum(others, [])  # noqa: RUF017
+    assert {"+40.0%", "+40.00", "Linac 1", "Beware."} <= set(later)
+    assert later.index("_PTV") < later.index("Hotter organ")
 
 
 def test_a_rate_just_below_the_limit_is_not_rounded_up_to_it():

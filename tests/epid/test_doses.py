@@ -138,6 +138,17 @@ def test_a_stuck_leaf_fails_the_check_and_is_named(run, kernel, choice, tmp_path
     assert fault["leaf_pairs"] == [STUCK_PAIR] and fault["percent"] < -30
     assert (fault["y1_cm"], fault["y2_cm"]) == pytest.approx(STUCK_Y_CM, abs=0.16)
     assert Path("report.pdf").stat().st_size > 20_000
+    assert f"leaf pair {STUCK_PAIR}" in result.json["summary"]
+
+    image_of(case / "plan.dcm", PANEL, choice, tmp_path / "a.dcm", scale=1.04)
+    result = run(*check, "--rescale", "--epid-gamma", "3:5:50")
+    failed = {each["name"]: each["value"] for each in result.json["checks"] if not each["passed"]}
+    assert result.code == 1 and failed == {"fluence level: beam 1": pytest.approx(4, abs=0.4)}
+
+    image = pydicom.dcmread(image_of(case / "plan.dcm", PANEL, choice, tmp_path / "a.dcm"))
+    image.PatientID, image.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID = "S2", "2.25.9"
+    image.save_as(tmp_path / "a.dcm")
+    assert "FAIL, out of tolerance: the files name different patients" in run(*check).json["summary"]
 
 
 @pytest.mark.parametrize(("x_cm", "value"), [((-5, 5), 0), ((10.5, 14), 100)])

@@ -1,18 +1,16 @@
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
+import pydicom
 import pytest
 
 from tests.dicom import makers as m
-from tps_cli.checking.batch import check_plans
 from tps_cli.checking.check_plan import check_plan
-from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice
 from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.formats.dicom.rtstruct import read_structures
 
 TARGET = m.roi("PTV", m.prism(m.circle(15), np.arange(-14, 15, 4)), "PTV")
 
@@ -26,8 +24,9 @@ def export(run):
 
     def write(folder, alter=lambda values: values, source="ours.dcm", **header):
         dose = read_dose(Path(source)).volume
-        offsets = 5.0 * np.arange(dose.grid.counts[2])
-        planned = m.rtdose(alter(dose.values), 10 * np.array(dose.grid.origin_cm), (5, 5), offsets, **header)
+        values, (dx, dy, dz) = alter(dose.values), 10 * np.array(dose.grid.spacing_cm)
+        offsets = dz * np.arange(len(values))
+        planned = m.rtdose(values, 10 * np.array(dose.grid.origin_cm), (dy, dx), offsets, **header)
         shutil.copytree("original", folder, dirs_exist_ok=True)
         return m.save(planned, Path(folder, f"planned-{source}")).parent
 
@@ -91,15 +90,84 @@ def test_a_bad_case_does_not_stop_the_others(run, export, monkeypatch):
     assert (run("check-plan", "good", "off").code, run("check-plan", "good", "good").code) == (1, 0)
 
 
-def test_a_summary_fails_a_case_whose_dose_passes_but_whose_images_do_not(export):
-    good = check_plan(CaseChoice(export("case")), beam=BeamChoice("models"))
-    checks = {"good": good, "images": replace(good, imaged=(SimpleNamespace(passed=False),))}
-    result = check_plans([Path("good"), Path("images")], lambda folder, _: checks[folder.name])
-    assert [(case.passed, case.verdict, case.pass_rate) for case in result.cases] == [
-        (True, "pass", 100),
-        (False, "out_of_tolerance", 100),
+def test_every_view_shows_a_target_that_fails_while_gamma_passes(run, export, tps):
+    def colder_in_the_target(values):
+        values[read_structures(Path("original/structures.dcm")).find("PTV").mask(grid)] /= 1.06
+        return values
+
+    grid = read_dose(Path("ours.dcm")).volume.grid
+    case, loose = export("case", colder_in_the_target), ("--percent", 7)
+    checked = run("check-plan", case, *loose)
+    checks = {check["name"]: check for check in checked.json["checks"]}
+    assert list(checks) == ["gamma", "high dose", "target: PTV", "coverage", "identity"]
+    assert (checked.code, checked.json["passed"], checked.json["pass_rate"]) == (1, False, 100)
+    assert [name for name, check in checks.items() if not check["passed"]] == ["target: PTV"]
+    assert (checks["target: PTV"]["value"], checks["target: PTV"]["limit"]) == (pytest.approx(6, abs=0.01), 5)
+    last = tps("check-plan", case, *loose, "--beam-data", "models").out.splitlines()[-1]
+    assert last == checked.json["summary"] and "target PTV is 6.00% high (limit ±5%), at (" in last
+    several = run("check-plan", case, export("good"), *loose)
+    assert several.code == 1 and [c["verdict"] for c in several.json["cases"]] == ["out_of_tolerance", "pass"]
+    assert several.json["cases"][0]["summary"] == last
+    assert run("check-plan", case, *loose, "--target-percent", 6.5).code == 0
+    assert run("check-plan", case, *loose, "--target-percent", 6.5, "--high-dose-percent", 0.1).code == 1
+    assert run("check-plan", case, *loose, "--target", "BODY").code == 0
+
+
+def test_a_dose_reference_makes_an_organ_a_target(run, export):
+    case = export("case")
+    body = m.roi("BODY", m.prism(m.circle(1) * (64, 51.2), np.arange(-38, 39, 4)), "EXTERNAL")
+    m.save(m.rtstruct(body, m.roi("Lesion", TARGET[1]), m.roi("Cord", TARGET[1])), case / "structures.dcm")
+    plan = pydicom.dcmread(case / "plan.dcm")
+    plan.DoseReferenceSequence = [
+        m.item(DoseReferenceStructureType="VOLUME", DoseReferenceType=kind, ReferencedROINumber=number)
+        for kind, number in (("TARGET", 2), ("ORGAN_AT_RISK", 3))
     ]
-    assert not result.passed and result.verdict_line == "FAIL: 1 of 2 cases pass"
+    m.save(plan, case / "plan.dcm")
+    targets = run("check-plan", case).json["targets"]
+    assert [(t["name"], t["source"], t["judged"]) for t in targets] == [("Lesion", "dose reference", True)]
+
+
+def failures(checked):
+    assert checked.code == 1
+    return {check["name"]: check for check in checked.json["checks"] if not check["passed"]}
+
+
+def test_half_a_planned_grid_or_half_a_ct_fails_though_every_point_agrees(run, export):
+    cut = run("check-plan", export("cut", lambda values: values[: len(values) // 2]))
+    assert cut.json["pass_rate"] == 100 and list(failures(cut)) == ["coverage"]
+    assert failures(cut)["coverage"]["value"] == pytest.approx(50, abs=8)
+    case = export("case")
+    for path in sorted((case / "ct").iterdir())[10:]:
+        path.unlink()
+    assert "outside the CT" in failures(run("check-plan", case))["coverage"]["finding"]
+
+
+def test_a_dose_of_another_patient_or_plan_fails_and_a_sum_is_refused(run, export, tps):
+    other = export("patient", PatientID="S2")
+    assert (
+        "S1 (RTPLAN, RTSTRUCT, CT) and S2 (RTDOSE)"
+        in failures(run("check-plan", other))["identity"]["finding"]
+    )
+    compared = tps("compare-dose", "ours.dcm", other / "planned-ours.dcm", "--json")
+    assert compared.code == 0 and "S1 (reference) and S2 (evaluated)" in compared.err
+    assert tps("compare-dose", "ours.dcm", other / "planned-ours.dcm", "--all-checks").code == 1
+    chosen = run("check-plan", export("plan", plan="2.25.9"), "--dose", "planned-ours.dcm")
+    assert "another plan, 2.25.9" in failures(chosen)["identity"]["finding"]
+
+    both = [m.item(ReferencedSOPInstanceUID=uid) for uid in (m.PLAN_UID, "2.25.9")]
+    case = export("sum", ReferencedRTPlanSequence=both)
+    m.save(m.rtplan(m.field(), SOPInstanceUID="2.25.9", RTPlanLabel="Boost"), case / "boost.dcm")
+    refused = run("check-plan", case, "--plan", "plan.dcm")
+    assert refused.code == 2 and "plan.dcm (Plan) and" in refused.err and "boost.dcm (Boost)" in refused.err
+    shutil.copy(export("own") / "planned-ours.dcm", case / "own.dcm")
+    assert run("check-plan", case, "--plan", "plan.dcm").code == 0
+
+
+def test_a_script_names_a_folder_and_gets_a_result_that_saves_itself(export):
+    result = check_plan(str(export("case")), beam=BeamChoice("models"))
+    assert repr(result).startswith("<PlanCheck PASS: 100.0% of points pass") and result.to_dict()["passed"]
+    result.save("report.html")
+    assert "PASS" in Path("report.html").read_text("utf-8") and len(result.plot().axes) == 7
 
 
 def test_odd_options_give_a_cause_a_warning_or_a_finite_verdict(run, export):

@@ -5,15 +5,17 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from tps_cli.checking import comparison_text as text
 from tps_cli.checking.check_plan import PlanCheck
+from tps_cli.checking.report import REPORT_ENDINGS
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.timing import Timing
 from tps_cli.evaluation.checks import rounded_down
-from tps_cli.evaluation.gamma_criteria import GammaCriteria, Grade
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
+from tps_cli.reports.text import Listing, number
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class CaseOutcome:
     scale_factor: float = math.nan
     report: Path | None = None
     warnings: tuple[str, ...] = ()
+    summary: str = ""  # the verdict's line
+    checks: tuple[dict[str, Any], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class PlanChecks:
         return [f"{case.folder} was not checked: {case.error}" for case in self.cases if case.error]
 
     @property
+    def failures(self) -> list[str]:
+        return [f"{case.folder}: {case.summary}" for case in self.cases if not (case.passed or case.error)]
+
+    @property
     def verdict_line(self) -> str:
         count = f"{sum(case.passed for case in self.cases)} of {len(self.cases)} cases pass"
         return f"{'PASS' if self.passed else 'FAIL'}: {count}" + f", {len(self.errors)} not checked" * bool(
@@ -59,7 +67,7 @@ class PlanChecks:
         )
 
     @property
-    def listing(self) -> text.Listing:
+    def listing(self) -> Listing:
         rows = [
             [
                 str(case.folder),
@@ -67,15 +75,13 @@ class PlanChecks:
                 case.plan,
                 "not checked" if case.error else "pass" if case.passed else "FAIL",
                 rounded_down(case.pass_rate),
-                text.number(case.mean_gamma, ".3f"),
-                text.number(case.scale_factor, ".4f"),
+                number(case.mean_gamma, ".3f"),
+                number(case.scale_factor, ".4f"),
                 str(len(case.warnings)),
             ]
             for case in self.cases
         ]
-        return text.Listing(
-            ["Case", "Patient", "Plan", "Result", "Pass %", "Mean γ", "Scale", "Warnings"], rows
-        )
+        return Listing(["Case", "Patient", "Plan", "Result", "Pass %", "Mean γ", "Scale", "Warnings"], rows)
 
 
 def check_plans(
@@ -87,10 +93,10 @@ def check_plans(
 ) -> PlanChecks:
     """`check` takes a case's folder and the name of its report, and `criteria` are those that it uses.
 
-    `out` is the summary's PDF. Each case's own report goes beside it, as SUMMARY-1-CASE.pdf.
+    `out` is the summary, a PDF or an HTML page. Each case's report goes beside it, as SUMMARY-1-CASE.pdf.
     """
-    check_report_name(out)
-    reports = [out and _report_name(out, number, folder) for number, folder in enumerate(folders, 1)]
+    check_report_name(out, REPORT_ENDINGS)
+    reports = [out and _report_name(out, index, folder) for index, folder in enumerate(folders, 1)]
     check_outputs([out, *reports])
     timing, cases = Timing(), []
     with collect_warnings() as warnings:
@@ -99,24 +105,20 @@ def check_plans(
             for warning in cases[-1].warnings:
                 warn(f"{folder}: {warning}")
     result = PlanChecks(tuple(cases), timing, tuple(warnings))
-    if out:
-        from tps_cli.checking.plan_report import write_summary_report  # Matplotlib is slow to load
+    if out and out.suffix.lower() == ".html":
+        from tps_cli.checking.viewer.page import write_summary_page
 
-        write_summary_report(
-            out,
-            result.listing,
-            verdict=result.verdict_line,
-            passed=result.passed,
-            criteria=criteria or GammaCriteria(),
-            reports=[(str(case.folder), case.report.name) for case in cases if case.report],
-            errors=result.errors,
-        )
+        write_summary_page(out, result)
+    elif out:
+        from tps_cli.checking.pdf import write_summary_pdf  # Matplotlib is slow to load
+
+        write_summary_pdf(out, result, criteria or GammaCriteria())
     return result
 
 
-def _report_name(summary: Path, number: int, folder: Path) -> Path:
+def _report_name(summary: Path, index: int, folder: Path) -> Path:
     name = re.sub(r"[^\w.-]+", "_", folder.absolute().name)[:40]
-    return summary.with_name(f"{summary.stem}-{number}-{name}.pdf")
+    return summary.with_name(f"{summary.stem}-{index}-{name}{summary.suffix}")
 
 
 def _outcome(
@@ -136,10 +138,12 @@ def _outcome(
         result.plan.patient_id,
         result.plan.label,
         result.passed,
-        Grade.OUT_OF_TOLERANCE if gamma.passed and not result.passed else gamma.verdict,
+        result.verdict.grade,
         gamma.pass_rate,
         gamma.mean,
         result.comparison.scale or 1.0,
         report,
         result.warnings,
+        result.verdict.line,
+        tuple(check.to_dict() for check in result.verdict.checks),
     )

@@ -1,43 +1,46 @@
-"""Compare two RTDOSE files."""
+"""Compare two doses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
-from tps_cli.core.arguments import AnyPath, as_path, as_texts
+from tps_cli.checking.analysis import COMPARING_BYTES, Analysis
+from tps_cli.checking.region import DosePair, everywhere
+from tps_cli.checking.report import REPORT_ENDINGS, DoseComparison
+from tps_cli.checking.verdict import Verdict, identity_check, judge, judge_gamma
+from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Volume
 from tps_cli.core.notices import collect_warnings, warn
-from tps_cli.core.structures import Roi, StructureSet
-from tps_cli.core.timing import Timing, timed
-from tps_cli.evaluation.comparison import DEFAULT_METRICS, Comparison, compare
-from tps_cli.evaluation.dvh import Metric
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.core.structures import StructureSet
+from tps_cli.core.timing import timed
+from tps_cli.evaluation.checks import Check
+from tps_cli.evaluation.comparison import Comparison
+from tps_cli.evaluation.gamma_criteria import HIGH_DOSE_PERCENT, TARGET_PERCENT, GammaCriteria
+from tps_cli.formats.dicom.dataset import open_header
 from tps_cli.formats.dicom.rtdose import Dose, DoseHeader, read_dose
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
-from tps_cli.formats.tables import write_table
-
-COMPARING_BYTES = 8  # for each voxel of the reference, beside the two doses
-_NO_ANATOMY = ("SUPPORT", "FIXATION", "BOLUS")
-_DVH_ROWS = 501
 
 
-@dataclass(frozen=True, eq=False)
-class DoseComparison:
-    comparison: Comparison
-    timing: Timing
-    warnings: tuple[str, ...]
+class _Side(NamedTuple):
+    volume: Volume
+    header: DoseHeader | None = None  # where it came from a file
+
+    def __str__(self) -> str:
+        return f"{self.header.path}, {_scope(self.header)}" if self.header else "a dose in memory"
 
 
 def compare_dose(
-    reference: AnyPath,
-    evaluated: AnyPath,
+    reference: AnyPath | Volume | Dose,
+    evaluated: AnyPath | Volume | Dose,
     *,
     criteria: GammaCriteria | None = None,
+    all_checks: bool = False,
+    high_dose_percent: float | None = None,
+    target_percent: float | None = None,
+    targets: Sequence[str] = (),
     rescale: bool = False,
     structures: AnyPath | None = None,
     rois: Sequence[str] = (),
@@ -47,101 +50,101 @@ def compare_dose(
     out: AnyPath | None = None,
     dvh: AnyPath | None = None,
 ) -> DoseComparison:
-    """Gamma, differences and point doses; with `structures`, DVHs of the `rois` (by default all).
+    """Compare `evaluated` with `reference`, each an RTDOSE or a volume in Gy, by gamma with `criteria`.
 
-    `within` names the ROI that gamma is limited to. `metrics` such as "V20Gy" add to the usual ones.
-    `out` is the PDF to write, and `dvh` a CSV file of the histograms.
+    With `all_checks`, or any of `high_dose_percent`, `target_percent` and `targets`, the verdict is that of
+    `check_plan`. Without, a warning says when that would fail. `rescale` compares the shapes alone.
+
+    `structures` is an RTSTRUCT, whose `rois` (by default all) get DVHs, with `metrics` such as "V20Gy" beside
+    the usual ones. `within` names the ROI that gamma is limited to, and `points` a CSV file of points to give
+    both doses at. `out` is the report to write, a PDF or an HTML page, and `dvh` a CSV file of the DVHs.
     """
-    reference, evaluated, structures = as_path(reference), as_path(evaluated), as_path(structures)
-    points, out, dvh = as_path(points), as_path(out), as_path(dvh)
-    if structures is None and (rois or within is not None or metrics or dvh):
-        raise InputError("ROIs and DVHs need contours", "Add --structures RTSTRUCT.dcm.")
-    check_report_name(out)
-    check_outputs([out, dvh], [reference, evaluated, structures, points])
-    criteria, all_metrics = criteria or GammaCriteria(), parse_metrics(metrics)
+    structures, points, out, dvh = as_path(structures), as_path(points), as_path(out), as_path(dvh)
+    if structures is None and (rois or within is not None or targets or metrics or dvh):
+        raise InputError("ROIs and DVHs need contours", "Give an RTSTRUCT as `structures`.")
+    check_report_name(out, REPORT_ENDINGS)
+    all_checks = all_checks or bool(targets) or (high_dose_percent, target_percent) != (None, None)
+    limits = (
+        HIGH_DOSE_PERCENT if high_dose_percent is None else high_dose_percent,
+        TARGET_PERCENT if target_percent is None else target_percent,
+    )
     with collect_warnings() as warnings:
         wanted, found = _read(reference), _read(evaluated)
-        _warn_of_mismatch(wanted.header, found.header)
-        warn_of_odd_criteria(criteria, wanted.volume)
+        files = {
+            role: side.header.path
+            for role, side in (("reference", wanted), ("evaluated", found))
+            if side.header
+        }
+        inputs = tuple(filter(None, [*files.values(), structures, points]))
+        check_outputs([out, dvh], inputs)
+        contours = read_structures(structures) if structures else StructureSet(())
+        analysis = Analysis.of(contours, criteria, *limits, rescale, rois, within, targets, metrics)
+        if wanted.header and found.header:
+            _warn_of_mismatch(wanted.header, found.header)
+        if wanted.header:
+            _warn_of_other_frame(contours, wanted.header)
+        analysis.warn_of_odd_criteria(wanted.volume)
         wanted.volume.grid.require_room(COMPARING_BYTES, "Export the reference on a coarser grid.")
         points_cm = read_points(points) if points else None
-        contours = read_structures(structures) if structures else StructureSet(())
-        chosen, region = choose_rois(contours, rois), None if within is None else contours.find(within)
-        frames = {roi.frame_uid for roi in (*chosen, region) if roi} - {""}
-        if wanted.header.frame_uid and frames - {wanted.header.frame_uid}:
-            warn(
-                f"{structures} is in another frame of reference than {reference}. "
-                "Its contours are used as they stand, with no registration."
-            )
+        identity = _identity(files | ({"structures": structures} if structures else {}))
         with timed() as timing:
-            try:
-                comparison = compare(
-                    wanted.volume,
-                    found.volume,
-                    criteria,
-                    mask=region.mask(wanted.volume.grid) if region else None,
-                    rescale=rescale,
-                    rois=chosen,
-                    metrics=all_metrics,
-                    points_cm=points_cm,
-                )
-            except InputError as error:
-                raise InputError(error.cause, error.remedy, file=f"{reference} and {evaluated}") from None
+            blamed = " and ".join(map(str, files.values())) or None
+            comparison = analysis.compare(wanted.volume, found.volume, points_cm, blamed)
+            verdict = _judge(comparison, analysis, contours, identity, all_checks)
+    subject = [("Reference", str(wanted)), ("Evaluated", str(found))]
+    uids = [
+        (f"{role} UID", side.header.uid)
+        for role, side in (("Reference", wanted), ("Evaluated", found))
+        if side.header
+    ]
+    result = DoseComparison(
+        comparison=comparison,
+        verdict=verdict,
+        timing=timing,
+        warnings=tuple(warnings),
+        subject=subject + ([("Region compared", analysis.within.name)] if analysis.within else []),
+        provenance=uids + ([("Structures", str(structures))] if structures else []),
+        inputs=inputs,
+    )
     if out:
-        from tps_cli.checking.comparison_pages import write_comparison_report  # Matplotlib is slow to load
-
-        subject = [("Reference", _describe(wanted.header)), ("Evaluated", _describe(found.header))]
-        subject += [("Region compared", region.name)] if region else []
-        settings = [("Reference UID", wanted.header.uid), ("Evaluated UID", found.header.uid)]
-        settings += [("Structures", str(structures))] if structures else []
-        write_comparison_report(
-            out, comparison, title="Dose comparison", subject=subject, settings=settings, warnings=warnings
-        )
+        result.save(out)
     if dvh:
-        write_dvhs(dvh, comparison)
-    return DoseComparison(comparison, timing, tuple(warnings))
+        result.save_dvhs(dvh)
+    return result
 
 
-def warn_of_odd_criteria(criteria: GammaCriteria, reference: Volume) -> None:
-    """Those that are legal, but likelier a slip of the unit which lets a wrong dose pass."""
-    for name, percent in (("pass rate", criteria.pass_rate_percent), ("cutoff", criteria.cutoff_percent)):
-        if 0 < percent < 1:
-            warn(f"The {name} is {percent:g}%, not {100 * percent:g}%: it is given in per cent.")
-    if criteria.normalisation and criteria.normalisation > 1.2 * (highest := reference.values.max()) > 0:
-        warn(
-            f"The normalisation dose is {criteria.normalisation / highest:.3g} times the reference's "
-            "maximum, which loosens the criteria. Check that it is in Gy, and for the same fractions."
-        )
+def _judge(
+    comparison: Comparison, analysis: Analysis, contours: StructureSet, identity: Check, all_checks: bool
+) -> Verdict:
+    if not identity.passed:
+        warn(f"{identity.finding[0].upper()}{identity.finding[1:]}.")
+    if not (all_checks or comparison.gamma.passed):
+        return judge_gamma(comparison)
+    body_on = next(
+        (roi.mask for roi in contours.rois if roi.kind == "EXTERNAL" and not roi.is_empty), everywhere
+    )
+    pair = DosePair(comparison.reference, comparison.evaluated, body_on, surroundings=comparison.evaluated)
+    full = judge(comparison, pair, analysis)
+    if all_checks:
+        return full.adding(identity)
+    if not full.passed:
+        warn(f"Gamma passes, but {'; '.join(full.findings)}. With `all_checks` that fails.")
+    return full.of_gamma
 
 
-def parse_metrics(extra: Sequence[str]) -> tuple[Metric, ...]:
-    """The usual metrics, and then the `extra` ones."""
-    return tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, as_texts(extra))]))
-
-
-def choose_rois(structures: StructureSet, names: Sequence[str]) -> list[Roi]:
-    """The ROIs named, or else all but couch, fixation and bolus."""
-    if names:
-        return list(dict.fromkeys(map(structures.find, as_texts(names))))
-    return [roi for roi in structures.rois if roi.kind not in _NO_ANATOMY]
-
-
-def write_dvhs(path: Path, comparison: Comparison) -> None:
-    """Both cumulative histograms of every ROI, in per cent of its volume."""
-    rows = []
-    for result in comparison.rois:
-        pair = result.reference, result.evaluated
-        doses_gy = np.linspace(0, 1.001 * max(dvh.maximum_gy for dvh in pair), _DVH_ROWS)
-        curves = zip(doses_gy, *(dvh.percent_receiving(doses_gy) for dvh in pair), strict=True)
-        rows += [(result.roi.name, *values) for values in curves]
-    write_table(path, ("roi", "dose_gy", "reference_percent", "evaluated_percent"), rows)
-
-
-def _read(path: Path) -> Dose:
-    dose = read_dose(path)
+def _read(source: AnyPath | Volume | Dose) -> _Side:
+    if isinstance(source, Volume):
+        return _Side(source)
+    dose = source if isinstance(source, Dose) else read_dose(as_path(source))
     if dose.volume.values.max() <= 0:
-        warn(f"{path} holds no dose above zero.")
-    return dose
+        warn(f"{dose.header.path} holds no dose above zero.")
+    return _Side(dose.volume, dose.header)
+
+
+def _identity(files: dict[str, Path]) -> Check:
+    """Doses of two plans are often compared on purpose, so only the patient counts."""
+    headers = {role: open_header(path) for role, path in files.items() if path.is_file()}
+    return identity_check((role, header.text("PatientID")) for role, header in headers.items() if header)
 
 
 def _warn_of_mismatch(reference: DoseHeader, evaluated: DoseHeader) -> None:
@@ -156,10 +159,14 @@ def _warn_of_mismatch(reference: DoseHeader, evaluated: DoseHeader) -> None:
         warn(f"{reference.path} is a {_scope(reference)}, but {evaluated.path} is a {_scope(evaluated)}.")
 
 
+def _warn_of_other_frame(contours: StructureSet, reference: DoseHeader) -> None:
+    if reference.frame_uid and {roi.frame_uid for roi in contours.rois} - {reference.frame_uid, ""}:
+        warn(
+            f"{contours.path} is in another frame of reference than {reference.path}. "
+            "Its contours are used as they stand, with no registration."
+        )
+
+
 def _scope(header: DoseHeader) -> str:
     beams = f" (beam {', '.join(map(str, sorted(header.beams)))})" if header.beams else ""
     return f"{header.summation} dose{beams * (header.summation == 'BEAM')}".strip()
-
-
-def _describe(header: DoseHeader) -> str:
-    return f"{header.path}, {_scope(header)}"

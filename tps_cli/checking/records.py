@@ -1,13 +1,49 @@
 """What made a plan's dose, in rows that read the same on the terminal and on paper."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from tps_cli.checking.analysis import Analysis
+from tps_cli.checking.recomputation import Recomputation
 from tps_cli.core.settings import Settings
 from tps_cli.dose.case import Anatomy
 from tps_cli.dose.deliveries import DeliveredBeam
-from tps_cli.dose.plan_dose import BeamResult
-from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells
+from tps_cli.dose.plan_dose import BeamResult, model_names
+from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
+from tps_cli.epid.text import image_listing
 from tps_cli.reports.text import Listing, Rows, grid_line
+
+
+def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any]:
+    """The fields of a `PlanCheck` that say what was computed, and from what."""
+    plan, models, imaged = again.plan, model_names(again.delivered), again.imaged
+    place = "in the body" + (f" and in {analysis.within.name}" if analysis.within else "")
+    return {
+        "title": f"Plan check: {plan.label}, patient {plan.patient_id or 'without an ID'}",
+        "dose_names": ("Planned", "Recomputed"),
+        "subject": [
+            *plan_rows(plan),
+            ("Compared", f"the planned dose (reference) with that of {models}, {place}"),
+            *[("Fluence", "measured with portal images in air")] * bool(imaged),
+        ],
+        "provenance": [
+            ("Plan", f"{plan.path}; UID {plan.uid}"),
+            *(("Planned dose", str(path)) for path in again.planned.files),
+            *(("EPID kernel", str(kernel)) for kernel in dict.fromkeys(beam.kernel for beam in imaged)),
+            *model_rows(again.delivered),
+            *anatomy_rows(again.anatomy),
+            *setting_rows(again.settings),
+        ],
+        "tables": {
+            "Beams, each with its own dose at its isocentre, not rescaled": beam_listing(again.summed.beams),
+            "Images": image_listing(imaged),
+        },
+        "patient": again.anatomy.patient,
+        "imaged": imaged,
+        "plan": plan,
+        "beams": again.summed.beams,
+        "settings": again.settings,
+    }
 
 
 def beam_listing(results: Sequence[BeamResult]) -> Listing:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.evaluation.gamma_criteria import HIGH_DOSE_PERCENT, TARGET_PERCENT, GammaCriteria
 
-_GAMMA, _DVH = "Gamma", "DVHs and points"
+_GAMMA, _MEANS, _DVH = "Gamma", "The high dose and the targets", "DVHs and points"
 
 PercentOption = Annotated[
     float, Option(metavar="PERCENT", help="The dose criterion, in per cent.", rich_help_panel=_GAMMA)
@@ -57,9 +57,44 @@ WithinOption = Annotated[
     str | None,
     Option(
         metavar="ROI",
-        help="Count only points in this ROI.",
+        help="Count only the points in this ROI for gamma.",
         show_default="everywhere",
         rich_help_panel=_GAMMA,
+    ),
+]
+AllChecksOption = Annotated[
+    bool,
+    Option(
+        "--all-checks",
+        help="Judge as check-plan does, and not by gamma alone. Each option below implies it.",
+        rich_help_panel=_MEANS,
+    ),
+]
+HighDoseOption = Annotated[
+    float | None,
+    Option(
+        metavar="PERCENT",
+        help="The limit on the mean over the voxels above 70% of the planned maximum.",
+        show_default=f"{HIGH_DOSE_PERCENT:g}",
+        rich_help_panel=_MEANS,
+    ),
+]
+TargetPercentOption = Annotated[
+    float | None,
+    Option(
+        metavar="PERCENT",
+        help="The limit on each target's mean.",
+        show_default=f"{TARGET_PERCENT:g}",
+        rich_help_panel=_MEANS,
+    ),
+]
+TargetOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROI",
+        help="A target to judge; repeat it for more.",
+        show_default="by ROI type and dose reference, else the dose's peaks",
+        rich_help_panel=_MEANS,
     ),
 ]
 StructuresOption = Annotated[
@@ -114,3 +149,19 @@ class GammaSetup:
         return GammaCriteria(
             self.percent, self.dta_mm, self.cutoff, self.local, self.pass_rate, self.normalise
         )
+
+
+@dataclass(frozen=True)
+class MeansSetup:
+    high_dose_percent: HighDoseOption = None
+    target_percent: TargetPercentOption = None
+    target: TargetOption = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that were given, for `check_plan` and `compare_dose`."""
+        given = {
+            "high_dose_percent": self.high_dose_percent,
+            "target_percent": self.target_percent,
+            "targets": self.target,
+        }
+        return {name: value for name, value in given.items() if value is not None}

@@ -28,24 +28,6 @@ def _point(point_cm: np.ndarray, on_phantom: bool) -> dict[str, float]:
     return {"x_mm": round(10 * x, 9), "y_mm": round(10 * y, 9), "z_mm": round(10 * z, 9)}
 
 
-def beam_keys(beams: Sequence[BeamResult]) -> list[dict[str, Any]]:
-    """`mu` is that of one fraction, as in the plan; the doses are of all."""
-    return [
-        {
-            "number": result.beam and result.beam.number,
-            "name": result.beam and result.beam.name,
-            "model": result.model,
-            "mu": result.beam.mu if result.beam else result.mu,
-            "total_mu": result.mu,
-            "directions": result.directions,
-            "isocentre_dose_gy": result.isocentre_gy,
-            "point_doses_gy": result.points_gy,
-            "cached": result.cached,
-        }
-        for result in beams
-    ]
-
-
 def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
     listed = table("Beams", *beam_listing(beams))
     listed.padding = (0, 0, 0, 0)  # the columns stay a space apart
@@ -65,7 +47,7 @@ def dose_keys(result: DoseResult) -> dict[str, Any]:
             {**_point(p, result.on_phantom), "dose_gy": dose}
             for p, dose in zip(result.points_cm, result.point_doses_gy, strict=True)
         ],
-        "beams": beam_keys(result.beams),
+        "beams": [beam.to_dict() for beam in result.beams],
         "settings": result.settings.describe(),
     }
 

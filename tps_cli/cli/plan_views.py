@@ -3,34 +3,26 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from rich.text import Text
-
 from tps_cli.checking.batch import PlanChecks
 from tps_cli.checking.check_plan import PlanCheck
-from tps_cli.cli.comparison_views import comparison_keys, comparison_views
-from tps_cli.cli.dose_views import beam_keys, beam_views, settings_view
+from tps_cli.cli.comparison_views import comparison_views, result_line
+from tps_cli.cli.dose_views import beam_views, settings_view
 from tps_cli.cli.terminal import BAD_INPUT, Outcome, table
 from tps_cli.core.notices import warn
 from tps_cli.dose.plan_text import plan_rows
 
 
 def show_check(outcome: Outcome, result: PlanCheck) -> None:
-    keys = {
-        **comparison_keys(result.comparison),
-        "patient_id": result.plan.patient_id,
-        "plan": result.plan.label,
-        "beams": beam_keys(result.beams),
-        "settings": result.settings.describe(),
-    }
     outcome.set(
-        keys,
+        result.to_dict(),
         *(f"{name}: {value}" for name, value in plan_rows(result.plan)),
         settings_view(result.settings),
         *beam_views(result.beams),
-        *comparison_views(result.comparison),
+        *comparison_views(result),
         *(f"Wrote {path}." for path in result.outputs),
+        result_line(result.verdict.line, result.passed),
         timing=result.timing,
-        passed=result.comparison.passed,
+        passed=result.passed,
     )
 
 
@@ -45,8 +37,9 @@ def show_checks(outcome: Outcome, result: PlanChecks, out: Path | None) -> None:
             "cases": list(map(asdict, result.cases)),
         },
         table("Plan checks", *result.listing),
-        Text(result.verdict_line, style="bold green" if result.passed else "bold red"),
+        *result.failures,
         *([f"Wrote {out}, and each case's report beside it."] if out else []),
+        result_line(result.verdict_line, result.passed),
         timing=result.timing,
         passed=result.passed,
     )

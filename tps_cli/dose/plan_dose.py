@@ -8,6 +8,7 @@ from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,20 @@ class BeamResult:
     points_gy: np.ndarray
     cached: bool
     used: Mapping[str, float] = field(default_factory=dict)  # what the engine chose or reached by itself
+
+    def to_dict(self) -> dict[str, Any]:
+        """`mu` is that of one fraction, as in the plan; the doses are of all."""
+        return {
+            "number": self.beam and self.beam.number,
+            "name": self.beam and self.beam.name,
+            "model": self.model,
+            "mu": self.beam.mu if self.beam else self.mu,
+            "total_mu": self.mu,
+            "directions": self.directions,
+            "isocentre_dose_gy": self.isocentre_gy,
+            "point_doses_gy": self.points_gy.tolist(),
+            "cached": self.cached,
+        }
 
     def scaled(self, factor: float, points: int) -> "BeamResult":
         """With `factor` times the MU, and only the first `points`."""

@@ -1,8 +1,9 @@
 """Kernels and delivered beams, in rows that read the same on the terminal and on paper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,42 @@ class ImagedBeam:
             )
             for check in (*whole, faults)
         ]
+
+    def to_dict(self) -> dict[str, Any]:
+        images = [
+            {
+                "path": image.acquisition.path,
+                "matched_by": self.matched_by[index] if self.matched_by else None,
+                "gantry_deg": image.acquisition.gantry_deg,
+                "sid_cm": image.sid_cm,
+                "rescale_slope": image.rescale[0],
+                "rescale_intercept": image.rescale[1],
+                "repaired_pixels": image.repaired_pixels,
+            }
+            for index, image in enumerate(self.images)
+        ]
+        keys: dict[str, Any] = {
+            "beam": self.beam and self.beam.number,
+            "kernel": self.kernel,
+            "images": images,
+        }
+        if found := self.comparison:
+            faults = [
+                {
+                    **asdict(f.box_cm),
+                    "area_cm2": f.area_cm2,
+                    "percent": f.percent,
+                    "leaf_pairs": self.leaf_pairs(f),
+                }
+                for f in found.faults
+            ]
+            keys |= {
+                "passed": found.passed,
+                "ratio": found.ratio,
+                "gamma": found.gamma.to_dict(),
+                "faults": faults,
+            }
+        return keys
 
     def place_of(self, fault: FluenceFault) -> str:
         box, pairs = fault.box_cm, self.leaf_pairs(fault)

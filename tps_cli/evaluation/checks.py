@@ -40,6 +40,10 @@ class Check:
         return self.name.partition(":")[0]
 
     @property
+    def subject(self) -> str:
+        return self.name.partition(": ")[2]
+
+    @property
     def value_text(self) -> str:
         if not math.isfinite(self.value):
             return "–"

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,20 @@ class RoiComparison:
     evaluated: Dvh
     pass_rate: float  # of the counted points in the ROI; NaN with none
 
+    def to_dict(self, metrics: Sequence[Metric]) -> dict[str, Any]:
+        def figures(dvh: Dvh) -> dict[str, float]:
+            doses = {"mean_gy": dvh.mean_gy, "minimum_gy": dvh.minimum_gy, "maximum_gy": dvh.maximum_gy}
+            return doses | {str(metric): metric.of(dvh) for metric in metrics}
+
+        return {
+            "roi": self.roi.name,
+            "volume_cm3": self.reference.volume_cm3,
+            "outside_percent": self.reference.outside_percent,
+            "pass_rate": self.pass_rate,
+            "reference": figures(self.reference),
+            "evaluated": figures(self.evaluated),
+        }
+
 
 @dataclass(frozen=True)
 class PointDose:
@@ -53,6 +68,14 @@ class PointDose:
     def difference_percent(self) -> float:
         """Of the reference's dose at this point."""
         return 100 * (self.evaluated_gy / self.reference_gy - 1) if self.reference_gy > 0 else math.nan
+
+    def to_dict(self) -> dict[str, float]:
+        return {
+            **{f"{axis}_mm": 10 * cm for axis, cm in zip("xyz", self.point_cm, strict=True)},
+            "reference_gy": self.reference_gy,
+            "evaluated_gy": self.evaluated_gy,
+            "difference_percent": self.difference_percent,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +91,17 @@ class Comparison:
 
     @property
     def passed(self) -> bool:
+        """By gamma alone."""
         return self.gamma.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self.gamma.to_dict(),
+            "scale_factor": self.scale or 1.0,
+            "differences": asdict(self.differences),
+            "dvh": [result.to_dict(self.metrics) for result in self.rois],
+            "point_doses": [point.to_dict() for point in self.point_doses],
+        }
 
 
 def compare(

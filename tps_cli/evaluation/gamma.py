@@ -1,7 +1,8 @@
 """The gamma index between two doses or two fluence maps, on any two grids, and the verdict on it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,18 @@ class Gamma:
     @property
     def passed(self) -> bool:
         return self.verdict is Grade.PASS
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "passed": self.passed,
+            "verdict": self.verdict,
+            "pass_rate": self.pass_rate,
+            "mean_gamma": self.mean,
+            "max_gamma": self.maximum,
+            "points": self.points,
+            "points_outside": self.points_outside,
+            "criteria": asdict(self.criteria) | {"normalisation": self.normalisation},
+        }
 
 
 def pass_rate(gammas: np.ndarray) -> float:

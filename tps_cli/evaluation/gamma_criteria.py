@@ -6,6 +6,9 @@ from enum import StrEnum
 from tps_cli.core.errors import require_range
 
 TG218_TOLERANCE_PERCENT, TG218_ACTION_PERCENT = 95.0, 90.0
+# The limits on mean doses that go with gamma: the usual action levels of a second check, in uniform and in
+# heterogeneous tissue.
+HIGH_DOSE_PERCENT, TARGET_PERCENT = 3.0, 5.0
 
 
 class Grade(StrEnum):

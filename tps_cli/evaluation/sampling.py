@@ -1,6 +1,7 @@
 """A volume's trilinear interpolant. It holds its outer values up to the grid's faces; beyond, it is NaN."""
 
 import numpy as np
+from scipy import ndimage
 
 from tps_cli.core.grid import Grid, Triple, Volume
 from tps_cli.core.jit import inline, kernel
@@ -22,10 +23,29 @@ def centres_within(grid: Grid, low_cm: np.ndarray, high_cm: np.ndarray) -> tuple
     return tuple(slice(int(a), int(b)) for a, b in zip(first, stop, strict=True))
 
 
+def part_of(grid: Grid, box: tuple[slice, ...]) -> Grid:
+    """The grid of the voxels in [z, y, x] slices."""
+    first, stop = np.array([(part.start, part.stop) for part in box[::-1]]).T
+    return Grid(
+        tuple(grid.origin_cm + first * np.array(grid.spacing_cm)), grid.spacing_cm, tuple(stop - first)
+    )
+
+
 def hottest_cm(volume: Volume) -> np.ndarray:
     """The centre (x, y, z) of the voxel with the highest value."""
     index = np.array(np.unravel_index(volume.values.argmax(), volume.values.shape))[::-1]
     return volume.grid.origin_cm + index * volume.grid.spacing_cm
+
+
+def centre_of_largest_cm(grid: Grid, region: np.ndarray) -> Triple:
+    """The voxel of a region's largest connected part that lies nearest to that part's middle."""
+    (box,) = ndimage.find_objects(region.view(np.uint8))
+    grid, region = part_of(grid, box), region[box]
+    parts = ndimage.label(region)[0]
+    largest = np.bincount(parts[region]).argmax()
+    points = np.argwhere(parts == largest)[:, ::-1] * grid.spacing_cm + grid.origin_cm
+    x, y, z = points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist()
+    return x, y, z
 
 
 def peak_width_cm(volume: Volume) -> float | None:

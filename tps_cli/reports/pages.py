@@ -38,7 +38,7 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -59,7 +59,7 @@ def _mend_text(figure: Figure) -> Figure:
 def plot_file(path: Path, size_inches: tuple[float, float]) -> Iterator[Figure]:
     """Yield a figure to draw on, and save it in the format that `path` ends with."""
     check_plot_name(path)
-    with _styled():
+    with styled():
         figure = Figure(figsize=size_inches, layout="constrained")
         yield figure
         with replacing(path) as scratch:
@@ -103,6 +103,8 @@ class Document:
 
     def table(self, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Columns as wide as their text, with long cells wrapped. `pass` is green and `FAIL` red."""
+        if not rows:
+            return
         cells = [[str(cell) for cell in row] for row in rows]
         widths = [max(map(len, column)) + 3 for column in zip(headings, *cells, strict=True)]
         while sum(widths) > _CHARACTERS_PER_LINE:
@@ -172,7 +174,7 @@ def _wrapped(row: Sequence[str], widths: Sequence[int]) -> list[list[str]]:
 @contextmanager
 def pdf_report(path: Path, title: str) -> Iterator[Document]:
     """Yield a document to fill, and save it with numbered, dated pages."""
-    with _styled():
+    with styled():
         document = Document(title)
         yield document
         footer = footer_line()

@@ -5,19 +5,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
-from scipy import ndimage
 
 from tps_cli.core.grid import Grid, Triple, Volume
 from tps_cli.core.patient import Patient
 from tps_cli.core.structures import Roi
-from tps_cli.evaluation.sampling import resample
+from tps_cli.evaluation.gamma import PASSING_GAMMA
+from tps_cli.evaluation.sampling import centre_of_largest_cm, resample
 
 Box = tuple[np.ndarray, np.ndarray]  # the low and the high corner (x, y, z), cm
 
 ISODOSE_COLOURS = {10: "#3b6fff", 30: "#00b8d9", 50: "#1db954", 70: "#e6c200", 90: "#ff8000", 95: "#ff1a1a"}
+# For imshow: blues pass and reds fail, with a step between them at 1.
+GAMMA_STYLE = {
+    "cmap": ListedColormap(
+        np.vstack(
+            [colormaps["Blues"](np.linspace(0.12, 0.7, 64)), colormaps["YlOrRd"](np.linspace(0.4, 1, 64))]
+        )
+    ),
+    "norm": Normalize(0, 2 * PASSING_GAMMA),
+}
 _OUTLINE_PIXELS = 300
 
 
@@ -114,15 +125,7 @@ def isodose_legend(full_gy: float) -> list[Line2D]:
     ]
 
 
-def centre_of_largest_cm(grid: Grid, region: np.ndarray) -> np.ndarray:
-    """The voxel of a region's largest connected part that lies nearest to that part's middle."""
-    parts = ndimage.label(region)[0]
-    largest = np.bincount(parts[region]).argmax()
-    points = np.argwhere(parts == largest)[:, ::-1] * grid.spacing_cm + grid.origin_cm
-    return points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()]
-
-
-def high_dose_centre_cm(dose: Volume, where: np.ndarray | np.bool_ = np.True_) -> np.ndarray:
+def high_dose_centre_cm(dose: Volume, where: np.ndarray | np.bool_ = np.True_) -> Triple:
     greatest = dose.values.max(initial=-np.inf, where=where)
     return centre_of_largest_cm(dose.grid, (dose.values >= greatest - 0.2 * abs(greatest)) & where)
 

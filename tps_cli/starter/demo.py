@@ -25,6 +25,12 @@ class Demonstration:
     outputs: tuple[Path, ...]
 
     @property
+    def failures(self) -> list[Path]:
+        """The reports that are out of tolerance."""
+        review, (report, depth_doses) = self.commissioned.review, self.outputs[1:3]
+        return [report] * bool(review and not review.passed) + [depth_doses] * (not self.comparison.passed)
+
+    @property
     def timing(self) -> Timing:
         timings = [self.commissioned.timing, self.comparison.timing, self.dose.timing]
         return Timing(

@@ -37,6 +37,7 @@ def check_plan(
     arc_step: case.ArcStepOption = None,
     images: imaging.EpidSetup,
     gamma: comparing.GammaSetup,
+    means: comparing.MeansSetup,
     rescale: comparing.RescaleOption = False,
     within: comparing.WithinOption = None,
     roi: comparing.RoiOption = None,
@@ -54,8 +55,8 @@ def check_plan(
     out: Annotated[
         Path | None,
         Option(
-            metavar="REPORT.pdf",
-            help="Write the report; for several cases the summary, with each one's report beside it.",
+            metavar="REPORT.pdf|html",
+            help="Write the report; for several cases a summary, with each one's beside it.",
             show_default="not written",
             rich_help_panel=RESULT,
         ),
@@ -100,6 +101,7 @@ def check_plan(
                 beam=how.beam(),
                 calculation=how.calculation(converged=converged),
                 criteria=criteria,
+                **means.arguments(),
                 rescale=rescale,
                 rois=roi or (),
                 within=within,
@@ -113,7 +115,7 @@ def check_plan(
         if len(case_dirs) == 1:
             result = check(case_dirs[0], out)
             show_check(outcome, result)
-            add_images(outcome, result.imaged, judged=True)
+            add_images(outcome, result.imaged)
         else:
             case.refuse_given(
                 "is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose, epid=images.epid

@@ -11,11 +11,14 @@ PANEL = Panel.DOSE
 
 
 def compare_dose(
+    *,
     reference: Annotated[
         Path, Argument(metavar="REF.dcm", help="The reference RTDOSE, whose voxels are counted.")
     ],
     evaluated: Annotated[Path, Argument(metavar="EVAL.dcm", help="The RTDOSE to evaluate, on any grid.")],
     gamma: options.GammaSetup,
+    all_checks: options.AllChecksOption = False,
+    means: options.MeansSetup,
     rescale: options.RescaleOption = False,
     within: options.WithinOption = None,
     structures: options.StructuresOption = None,
@@ -24,7 +27,12 @@ def compare_dose(
     dvh: options.DvhOption = None,
     points: options.PointsOption = None,
     out: Annotated[
-        Path | None, Option(metavar="REPORT.pdf", help="Write a report.", show_default="not written")
+        Path | None,
+        Option(
+            metavar="REPORT.pdf|html",
+            help="Write a report, to print or to scroll through.",
+            show_default="not written",
+        ),
     ] = None,
     threads: ThreadsOption = None,
     as_json: JsonOption = False,
@@ -35,12 +43,14 @@ def compare_dose(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.checking import compare_dose as workflow
-        from tps_cli.cli.comparison_views import comparison_keys, comparison_views
+        from tps_cli.cli.comparison_views import comparison_views, result_line
 
         result = workflow.compare_dose(
             reference,
             evaluated,
             criteria=gamma.criteria(),
+            all_checks=all_checks,
+            **means.arguments(),
             rescale=rescale,
             structures=structures,
             rois=roi or (),
@@ -50,7 +60,11 @@ def compare_dose(
             out=out,
             dvh=dvh,
         )
-        found = result.comparison
         outcome.set(
-            comparison_keys(found), *comparison_views(found), timing=result.timing, passed=found.passed
+            result.to_dict(),
+            *comparison_views(result),
+            *(f"Wrote {path}." for path in (out, dvh) if path),
+            result_line(result.verdict.line, result.passed),
+            timing=result.timing,
+            passed=result.passed,
         )

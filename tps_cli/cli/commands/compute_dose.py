@@ -160,5 +160,5 @@ def compute_dose(
         )
         written = [f"Wrote {path}." for path in result.outputs]
         outcome.set(dose_keys(result), *dose_views(result), *written, timing=result.timing)
-        add_images(outcome, result.imaged, judged=False)
+        add_images(outcome, result.imaged)
         add_logs(outcome, result.records, result.beams)

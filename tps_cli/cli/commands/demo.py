@@ -28,7 +28,7 @@ def demo(
         outcome.set(
             {
                 "workspace": out,
-                "passed": comparison.passed,
+                "passed": not result.failures,
                 "outputs": result.outputs,
                 **dose_keys(result.dose),
             },
@@ -39,6 +39,7 @@ def demo(
             ),
             f"100 MU of a 10x10 field give {dose_gy:.3f} Gy at 10 cm, behind 5 cm of lung.",
             *(f"Wrote {path}" for path in result.outputs),
+            f"FAIL: see {' and '.join(map(str, result.failures))}." if result.failures else "PASS",
             timing=result.timing,
-            passed=comparison.passed,
+            passed=not result.failures,
         )

@@ -14,6 +14,7 @@ from tps_cli.core.version import VERSION
 from tps_cli.formats.dicom.dataset import Item, quietly
 from tps_cli.formats.files import replacing
 
+PHANTOM_ID = "PHANTOM"  # the patient ID of what belongs to no patient
 MANUFACTURER = "tps"
 PATIENT_AND_STUDY = (
     "PatientName",
@@ -80,7 +81,7 @@ def new_object(sop_class: str, modality: str, description: str, source: Item | N
     else:
         subject = dict.fromkeys(PATIENT_AND_STUDY, "")
         subject.update(
-            PatientName="Phantom^", PatientID="PHANTOM", StudyID="1", StudyDate=date, StudyTime=time
+            PatientName="Phantom^", PatientID=PHANTOM_ID, StudyID="1", StudyDate=date, StudyTime=time
         )
     subject["StudyInstanceUID"] = subject["StudyInstanceUID"] or new_uid()
     printable = "".join(letter if letter.isprintable() and letter != "\\" else " " for letter in description)

@@ -1,74 +1,30 @@
-"""The PDF of a check from portal images: each beam's fluence first, and then the dose."""
+"""The pages of a check from portal images that show each beam's measured fluence."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from tps_cli.checking import comparison_pages as sections
-from tps_cli.checking import comparison_text
-from tps_cli.core.patient import Patient
 from tps_cli.epid import text as epid_text
 from tps_cli.epid.text import FAULTS_SHOWN, ImagedBeam
-from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.fluence import FAULT_CM2, FAULT_PERCENT, FAULT_WIDTH_CM, FluenceComparison
-from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
+from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document
+from tps_cli.reports.slices import GAMMA_STYLE
 
 _MAPS_HEIGHT, _PROFILES_HEIGHT = 0.2, 0.145
 
 
-def write_delivery_report(
-    imaged: Sequence[ImagedBeam],
-    path: Path,
-    comparison: Comparison,
-    patient: Patient,
-    *,
-    title: str,
-    subject: comparison_text.Rows,
-    beams: comparison_text.Listing,
-    settings: comparison_text.Rows,
-    warnings: Sequence[str],
-) -> None:
-    with pdf_report(path, title) as document:
-        if failure := epid_text.failure_line(imaged):
-            document.banner(f"FAIL: {failure}", passed=False)
-            document.paragraph(
-                f"The dose alone: {comparison_text.verdict_line(comparison.gamma, comparison.scale)}."
-            )
-            if warnings:
-                document.paragraph("Read the warnings at the end of this report.", FAIL_COLOUR)
-        else:
-            sections.add_verdict(document, comparison.gamma, scale=comparison.scale, warnings=warnings)
-        document.table(("", ""), [*subject, ("Fluence", "measured with portal images in air")])
-        _add_fluences(document, imaged)
-
-        document.new_page()
-        document.heading("The dose from the measured fluence, against the planned dose")
-        document.paragraph(comparison_text.verdict_line(comparison.gamma, comparison.scale))
-        document.paragraph(comparison_text.limits_line(comparison.gamma.criteria))
-        document.table(("", ""), comparison_text.summary_rows(comparison))
-        sections.add_slices(document, comparison, patient)
-        sections.add_distributions(document, comparison)
-        sections.add_dvhs(document, comparison)
-        sections.add_point_doses(document, comparison)
-        for heading, listing in (("Beams", beams), ("Images", epid_text.image_listing(imaged))):
-            document.heading(heading)
-            document.table(*listing)
-        kernels = [("EPID kernel", str(kernel)) for kernel in dict.fromkeys(each.kernel for each in imaged)]
-        document.closing([*kernels, *settings, *sections.method_rows(comparison)], warnings)
-
-
-def _add_fluences(document: Document, beams: Sequence[ImagedBeam]) -> None:
+def add_fluences(document: Document, beams: Sequence[ImagedBeam]) -> None:
     compared = [(imaged, imaged.comparison) for imaged in beams if imaged.comparison]
     criteria = compared[0][1].gamma.criteria
     document.heading("Measured against planned fluence")
     document.table(*epid_text.fluence_listing(beams))
     document.paragraph(
-        f"A beam passes with {criteria.pass_rate_percent:g}% of its points at gamma {criteria}, and no "
-        f"fault. A fault is a patch that fails, of {FAULT_CM2:g} cm² and {10 * FAULT_WIDTH_CM:g} mm width or "
+        f"A beam passes with {criteria.pass_rate_percent:g}% of its points at gamma {criteria}, its sum "
+        f"within {criteria.percent:g}% of the planned one, and no fault. "
+        f"A fault is a patch that fails, of {FAULT_CM2:g} cm² and {10 * FAULT_WIDTH_CM:g} mm width or "
         f"more, and over {FAULT_PERCENT:g}% of the planned maximum off. Maps are of one fraction, seen from "
         "the source, in cm at the isocentre, with x along the X jaws.",
         MUTED_COLOUR,
@@ -92,7 +48,7 @@ def _add_maps(document: Document, found: FluenceComparison) -> None:
         "Planned (MU)": (found.planned.values, fluence_style),
         "Measured (MU)": (found.measured.values, fluence_style),
         "Difference (%)": (percent, {"cmap": "RdBu_r", "vmin": -FAULT_PERCENT, "vmax": FAULT_PERCENT}),
-        "Gamma": (found.gamma.values, sections.GAMMA_STYLE),
+        "Gamma": (found.gamma.values, GAMMA_STYLE),
     }
     panels = document.panels(_MAPS_HEIGHT, 1, 4, wspace=0.15, left=0.1)
     for column, (title, (values, style)) in enumerate(maps.items()):

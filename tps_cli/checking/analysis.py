@@ -1,0 +1,98 @@
+"""What is asked of a comparison, whether of two files or of a plan, with the ROIs' names looked up."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tps_cli.checking.targets import target_rois
+from tps_cli.core.arguments import as_texts
+from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.grid import Volume
+from tps_cli.core.notices import warn
+from tps_cli.core.structures import Roi, StructureSet
+from tps_cli.evaluation.comparison import DEFAULT_METRICS, Comparison, compare
+from tps_cli.evaluation.dvh import Metric
+from tps_cli.evaluation.gamma_criteria import GammaCriteria
+
+COMPARING_BYTES = 24  # for each voxel of the reference, beside the two doses
+_NO_ANATOMY = ("SUPPORT", "FIXATION", "BOLUS")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    criteria: GammaCriteria
+    high_dose_percent: float
+    target_percent: float
+    rescale: bool
+    rois: Sequence[Roi]  # that get a DVH
+    within: Roi | None
+    targets: Mapping[Roi, str]  # each with its source
+    metrics: Sequence[Metric]
+
+    @classmethod
+    def of(
+        cls,
+        structures: StructureSet | None,
+        criteria: GammaCriteria | None,
+        high_dose_percent: float,
+        target_percent: float,
+        rescale: bool,
+        rois: Sequence[str],
+        within: str | None,
+        targets: Sequence[str],
+        metrics: Sequence[str],
+        referenced: Collection[int | str] = (),
+    ) -> "Analysis":
+        """The `rois` are by default all but couch, fixation and bolus. `referenced` are a plan's targets."""
+        structures = structures or StructureSet(())
+        named = dict.fromkeys(map(structures.find, as_texts(rois)))
+        return cls(
+            criteria or GammaCriteria(),
+            require_range("`high_dose_percent`", high_dose_percent, 0.01, 100, "%"),
+            require_range("`target_percent`", target_percent, 0.01, 100, "%"),
+            rescale,
+            list(named) or [roi for roi in structures.rois if roi.kind not in _NO_ANATOMY],
+            None if within is None else structures.find(within),
+            target_rois(structures, targets, referenced),
+            tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, as_texts(metrics))])),
+        )
+
+    def warn_of_odd_criteria(self, reference: Volume) -> None:
+        """Those that are legal, but likelier a slip of the unit which lets a wrong dose pass."""
+        criteria = self.criteria
+        for name, percent in (("pass rate", criteria.pass_rate_percent), ("cutoff", criteria.cutoff_percent)):
+            if 0 < percent < 1:
+                warn(f"The {name} is {percent:g}%, not {100 * percent:g}%: it is given in per cent.")
+        if criteria.normalisation and criteria.normalisation > 1.2 * (highest := reference.values.max()) > 0:
+            warn(
+                f"The normalisation dose is {criteria.normalisation / highest:.3g} times the reference's "
+                "maximum, which loosens the criteria. Check that it is in Gy, and for the same fractions."
+            )
+
+    def compare(
+        self,
+        reference: Volume,
+        evaluated: Volume,
+        points_cm: np.ndarray | None,
+        blamed: Path | str | None,
+        body: np.ndarray | None = None,
+    ) -> Comparison:
+        """Gamma counts in the `body`, a mask on the reference's grid. An error names what is `blamed`."""
+        mask = self.within.mask(reference.grid) if self.within else None
+        if body is not None:
+            mask = body if mask is None else body & mask
+        try:
+            return compare(
+                reference,
+                evaluated,
+                self.criteria,
+                mask=mask,
+                rescale=self.rescale,
+                rois=self.rois,
+                metrics=self.metrics,
+                points_cm=points_cm,
+            )
+        except InputError as error:
+            raise InputError(error.cause, error.remedy, file=blamed) from None
