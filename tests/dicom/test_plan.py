@@ -225,7 +225,7 @@ def own(**values):
     ("alter", "name"),
     [
         (own(RadiationType="ELECTRON"), "electron"),
-        (own(WedgeSequence=[m.item(WedgeType="MOTORIZED", WedgeID="W60")]), r"wedge \(MOTORIZED W60\)"),
+        (own(WedgeSequence=[m.item(WedgeType="MOTORIZED", WedgeID="W60")]), "W60 has no WedgeOrientation"),
         (own(NumberOfWedges=1), "wedge"),
         (own(NumberOfCompensators=1), "compensator"),
         (own(ApplicatorSequence=[m.item(ApplicatorID="Cone10")]), "Cone10"),
@@ -312,7 +312,6 @@ def test_real_plans_read_as_their_manifest_says(reference_data):
             assert sum(part.mu for part in parts) == pytest.approx(beam.total_mu)
             assert all(0 < part.fluence(plane).values.max() <= part.mu * 1.00001 for part in parts)
     assert refused == {
-        "eclipse_qa_dynamic_wedge.dcm": "40 its wedge (DYNAMIC EDW60IN) is not modelled",
         "refuse_electron.dcm": "1 electron beams are not modelled, only photons",
         "refuse_proton.dcm": "1 proton beams are not modelled, only photons",
     }

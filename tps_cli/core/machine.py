@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from tps_cli.core.accessories import GoldenTable
 from tps_cli.core.energy import Energy
 
 
@@ -47,3 +48,7 @@ class Machine:
     leaves_by_energy: Mapping[Energy, LeafSettings] = field(default_factory=dict)
     block_transmission: float | None = None
     tray_factor: float | None = None
+    golden_table: GoldenTable | None = None  # of the energy in use, where the clinic gives its own
+    virtual_wedge_per_cm: Mapping[Energy, float] = field(default_factory=dict)  # Siemens's c times mu
+    # The measured attenuation of each energy in a material, by the material's name in lower case.
+    compensators_per_cm: Mapping[tuple[Energy, str], float] = field(default_factory=dict)

@@ -1,12 +1,13 @@
 """A treatment plan as typed values. Positions of jaws, leaves and blocks are at the isocentre plane."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from tps_cli.core.accessories import Accessories
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry, PatientPosition
@@ -70,6 +71,7 @@ class Beam:
     energy_label: str = ""  # as "6 MV FFF" or "9 MeV"
     blocks: tuple[Block, ...] = ()
     tray_factor: float | None = None
+    accessories: Accessories = field(default_factory=Accessories)
     bolus_rois: tuple[int, ...] = ()
     unsupported: tuple[str, ...] = ()  # why it cannot be computed
     assumptions: tuple[str, ...] = ()  # what must be said when it is
@@ -116,7 +118,7 @@ class Beam:
         if self.unsupported or self.energy is None:
             raise InputError(
                 f"{self} cannot be computed: {'; '.join(self.unsupported) or 'it has no energy'}",
-                "Choose other beams with --beam.",
+                "Choose other beams with `beams`.",
                 file=self.path,
             )
         for assumption in self.assumptions:

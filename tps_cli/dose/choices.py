@@ -82,4 +82,4 @@ def load_model(folder: BeamFolder) -> BeamModel:
 
 def beam_files(folder: BeamFolder) -> list[Path]:
     """The files that no output may replace."""
-    return [*folder.input_files, folder.model_file]
+    return [*folder.input_files, folder.golden_table_file, folder.model_file]

@@ -13,7 +13,7 @@ def beam_cells(beam: Beam) -> list[str]:
     )
     return [
         f"{beam.number} {beam.name}" if beam.name != str(beam.number) else beam.name,
-        beam.technique,
+        ", ".join(filter(None, (beam.technique, str(beam.accessories)))),
         beam.energy_label,
         *(f"{start:g}→{stop:g}" if turns else f"{start:g}" for start, stop, turns in ends),
         " + ".join(f"{schedule.mu:.1f}×{schedule.fractions}" for schedule in beam.schedules),

@@ -14,6 +14,7 @@ from tps_cli.core.timing import untimed
 from tps_cli.dose.choices import BeamChoice, load_model
 from tps_cli.formats.beam_folder import BeamFolder, choose_beam, list_beams
 from tps_cli.formats.files import read_bytes
+from tps_cli.formats.golden_table import read_golden_table
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.physics.model import BeamModel
 
@@ -33,8 +34,10 @@ class Unit:
 
 
 def load_unit(folder: BeamFolder) -> Unit:
-    model = load_model(folder)
-    return Unit(folder, model, replace(read_machine(folder.machine_file), sad_cm=model.sad_cm))
+    model, table_file = load_model(folder), folder.golden_table_file
+    table = read_golden_table(table_file) if table_file.exists() else None
+    machine = replace(read_machine(folder.machine_file), sad_cm=model.sad_cm, golden_table=table)
+    return Unit(folder, model, machine)
 
 
 @untimed()

@@ -1,11 +1,12 @@
 """A plan's beam as the fluences that leave the head, one for each direction."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
 
+from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.machine import Machine
 from tps_cli.core.plan import Beam
@@ -13,6 +14,7 @@ from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Settings
 from tps_cli.fluence.apertures import apertures_fluence
 from tps_cli.fluence.maps import Fluence
+from tps_cli.fluence.modifiers.mounting import mounted
 from tps_cli.fluence.segments import Segment, segments
 from tps_cli.physics.model import BeamModel
 
@@ -79,4 +81,11 @@ def _segments(
     parts = segments(beam, machine, step_deg, mu)
     if parts:  # the field as a whole: the gaps between moving leaves are no measured fields
         model.warn_if_extrapolating(Jaws.around([segment.jaws for segment in parts]).size_cm)
-    return parts
+    modifiers = {}
+    for accessories in dict.fromkeys(segment.accessories for segment in parts):
+        jaws = Jaws.around([segment.jaws for segment in parts if segment.accessories == accessories])
+        try:
+            modifiers[accessories] = mounted(accessories, jaws, machine, model)
+        except InputError as error:
+            raise InputError(f"in {beam}, {error.cause}", error.remedy, file=beam.path) from None
+    return [replace(s, modifiers=(*s.modifiers, *modifiers[s.accessories])) for s in parts]

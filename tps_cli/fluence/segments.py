@@ -1,11 +1,13 @@
 """A plan's beam as segments: the parts of its delivery that an engine computes from one direction."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
+from tps_cli.core.accessories import Accessories
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.machine import LeafModel, Machine
@@ -37,7 +39,8 @@ class Segment:
     reach: Jaws
     _spans: Spans = field(repr=False)
     _collimation: Collimation = field(repr=False)
-    modifiers: tuple[Modifier, ...]
+    modifiers: tuple[Modifier, ...]  # its blocks; `plan_beams` adds those of its accessories
+    accessories: Accessories
 
     def output_field_cm(self, smallest_listed_cm: float) -> FieldSize:
         """Below the smallest listed field, only the head scatter that the aperture cuts off is lost."""
@@ -91,13 +94,18 @@ def segments(beam: Beam, machine: Machine, max_step_deg: float, mu: float | None
         gantry, collimator, couch = (np.average(angles[sector], 0, spans.mu[sector]).round(9) % 360).tolist()
         geometry = beam.geometry(gantry, collimator, couch, machine.sad_cm)
         turns = np.ptp([spans[sector].sample(points.angles_deg, share) for share in (0, 1)], axis=(0, 1))
-        for part in [sector] if turns.max() > _SAME_ANGLE_DEG else _by_field_size(sector, fields[sector]):
+        parts = [sector] if turns.max() > _SAME_ANGLE_DEG else _by_field_size(sector, fields[sector])
+        for accessories, part in _by_accessories(beam, spans, parts):
             reach = _envelope(reaches[:, part])
             known = part[~np.isnan(fields[part, 0])]  # the spans in which something is open
             jaws = Jaws(*np.average(fields[known], 0, spans.mu[known]).tolist()) if known.size else reach
             opening = reach if np.isnan(openings[:, part]).all() else _envelope(openings[:, part])
             total = float(spans.mu[part].sum())
-            result.append(Segment(geometry, total, jaws, opening, reach, spans[part], collimation, modifiers))
+            result.append(
+                Segment(
+                    geometry, total, jaws, opening, reach, spans[part], collimation, modifiers, accessories
+                )
+            )
     return result
 
 
@@ -137,6 +145,16 @@ def _field_edges_cm(
     edges = np.where(np.repeat(real, 2), spans.sample(collimation.jaws_cm), collimation.openings_cm(spans))
     edges[:, 1::2] = np.maximum(edges[:, 1::2], edges[:, ::2])  # shut jaws, crossed by rounding
     return np.where(np.isnan(edges).any(axis=1, keepdims=True), np.nan, edges)
+
+
+def _by_accessories(
+    beam: Beam, spans: Spans, parts: list[np.ndarray]
+) -> Iterator[tuple[Accessories, np.ndarray]]:
+    """Cut each part where a motorised wedge moves in or out."""
+    for part in parts:
+        in_place = [beam.accessories.in_place(interval) for interval in spans.intervals[part].tolist()]
+        for accessories in dict.fromkeys(in_place):
+            yield accessories, part[[each == accessories for each in in_place]]
 
 
 def _by_field_size(indices: np.ndarray, edges_cm: np.ndarray) -> list[np.ndarray]:

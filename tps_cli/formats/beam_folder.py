@@ -47,6 +47,10 @@ class BeamFolder:
         return self.file(f"Calibration{self.energy.mv:02d}")
 
     @property
+    def golden_table_file(self) -> Path:
+        return self.file("golden_table.csv")
+
+    @property
     def model_file(self) -> Path:
         return self.file("model.h5")
 

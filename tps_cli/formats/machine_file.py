@@ -1,5 +1,6 @@
 """machine.toml: a machine's SAD, and the parameters of its leaves and blocks."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from tps_cli.formats.toml_files import check_keys, checked_number, read_toml
 VERSION = 1
 _LEAF_RANGES = {"transmission": (0, 0.1), "leaf_end_offset_cm": (-0.3, 0.3), "tongue_and_groove_cm": (0, 0.1)}
 _LEAF_SWITCHES = ("x_jaws", "y_jaws")
+_VIRTUAL_WEDGE_RANGES = {"c": (0.5, 2), "mu_per_cm": (0.01, 0.1)}
 _BLOCK_RANGES = {"transmission": (0, 0.5), "tray_factor": (0.5, 1)}
 
 
@@ -22,7 +24,7 @@ def read_machine(path: Path) -> Machine:
 def _machine(values: dict[str, Any]) -> Machine:
     if values.get("version", VERSION) != VERSION:
         raise InputError(f"its version is {values['version']!r}", f"This program reads version {VERSION}.")
-    check_keys(values, ("version", "sad_cm", "leaves", "blocks"))
+    check_keys(values, ("version", "sad_cm", "leaves", "blocks", "virtual_wedge", "compensators"))
     leaves, blocks = _table(values, "leaves"), _table(values, "blocks")
     check_keys(blocks, _BLOCK_RANGES, "blocks.")
     by_energy = {}
@@ -43,6 +45,32 @@ def _machine(values: dict[str, Any]) -> Machine:
         _leaf_settings(leaves, "leaves."),
         by_energy,
         *(_number(blocks, "blocks.", name, *limits) for name, limits in _BLOCK_RANGES.items()),
+        virtual_wedge_per_cm={
+            energy: _virtual_wedge_per_cm(table, prefix)
+            for energy, table, prefix in _tables_by_energy(values, "virtual_wedge")
+        },
+        compensators_per_cm={
+            (energy, material.casefold()): checked_number(prefix + material, per_cm, 0.01, 2)
+            for energy, table, prefix in _tables_by_energy(values, "compensators")
+            for material, per_cm in table.items()
+        },
+    )
+
+
+def _tables_by_energy(values: dict[str, Any], name: str) -> list[tuple[Energy, dict[str, Any], str]]:
+    """The tables [name.X06] and so on, each with its energy and the prefix of its keys."""
+    tables = _table(values, name)
+    if loose := [key for key, table in tables.items() if not isinstance(table, dict)]:
+        raise InputError(f"{name}.{loose[0]} has no energy", f"Write it under a heading like [{name}.X06].")
+    if len(set(map(Energy.parse, tables))) < len(tables):
+        raise InputError(f"[{name}] has two tables for one energy", "Keep one.")
+    return [(Energy.parse(key), table, f"{name}.{key}.") for key, table in tables.items()]
+
+
+def _virtual_wedge_per_cm(table: dict[str, Any], prefix: str) -> float:
+    check_keys(table, _VIRTUAL_WEDGE_RANGES, prefix)
+    return math.prod(
+        checked_number(prefix + k, table.get(k), *span) for k, span in _VIRTUAL_WEDGE_RANGES.items()
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from tps_cli.core.energy import MAX_ENERGY_MV, Energy
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.plan import NO_MU, Beam, Block, FractionGroup, Plan, Schedule, SkippedBeam
+from tps_cli.formats.dicom.accessories import read_accessories
 from tps_cli.formats.dicom.control_points import given, point_items, read_control_points
 from tps_cli.formats.dicom.dataset import Item, open_dicom
 from tps_cli.formats.dicom.devices import Findings
@@ -15,11 +16,6 @@ from tps_cli.formats.dicom.devices import Findings
 MAX_MU = 1e7
 MAX_FRACTIONS = 1000
 _TREATING = ("TREATMENT", "CONTINUATION", "")
-_ACCESSORIES = {  # name: its count, its sequence, and there its type and ID
-    "wedge": ("NumberOfWedges", "WedgeSequence", "WedgeType", "WedgeID"),
-    "compensator": ("NumberOfCompensators", "CompensatorSequence", "CompensatorType", "CompensatorID"),
-    "applicator": ("", "ApplicatorSequence", "ApplicatorType", "ApplicatorID"),
-}
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle")
 _CONSTANTS = {"NominalBeamEnergy": 1, "IsocenterPosition": 3}
 _TABLE_POSITIONS = ("TableTopVerticalPosition", "TableTopLongitudinalPosition", "TableTopLateralPosition")
@@ -113,6 +109,7 @@ def _beam(plan: Item, beam: Item, references: list[tuple[Item, Item]]) -> Beam:
         findings.assumptions.append(f"{beam.place} has no RadiationType; it is taken as photons.")
     energy, energy_label = _energy(beam, points[0], radiation, findings)
     _find_unmodelled(beam, points, findings)
+    accessories = read_accessories(beam, points, control_points, findings)
     pitch_deg, roll_deg = (_tilt_deg(points, keyword, findings) for keyword in _TILTS)
     schedules = _schedules(beam, references, findings)
     position, blocks = _position(plan, beam, findings), _blocks(beam, findings)
@@ -138,6 +135,7 @@ def _beam(plan: Item, beam: Item, references: list[tuple[Item, Item]]) -> Beam:
         radiation=radiation,
         energy_label=energy_label,
         blocks=blocks,
+        accessories=accessories,
         tray_factor=_share(beam, "TotalBlockTrayFactor") or None,
         bolus_rois=tuple(sorted(set(boluses))),
         unsupported=tuple(dict.fromkeys(findings.unsupported)),
@@ -207,13 +205,6 @@ def _energy(beam: Item, first: Item, radiation: str, findings: Findings) -> tupl
 
 
 def _find_unmodelled(beam: Item, points: list[Item], findings: Findings) -> None:
-    for name, (count, sequence, *labels) in _ACCESSORIES.items():
-        entries = beam.items(sequence)
-        if entries or (count and beam.integer(count, 0)):
-            described = " ".join(entry.text(label) for entry in entries for label in labels).strip()
-            findings.unsupported.append(f"its {name}{described and f' ({described})'} is not modelled")
-    if not beam.has("WedgeSequence") and any(point.has("WedgePositionSequence") for point in points):
-        findings.unsupported.append("its wedge is not modelled")
     for entry in beam.items("GeneralAccessorySequence"):
         findings.assumptions.append(
             f"The accessory {entry.text('GeneralAccessoryID')} is taken as transparent."
