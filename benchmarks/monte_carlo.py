@@ -20,6 +20,7 @@ from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phanto
 from tps_cli.physics.spectrum import PHOTONS_PER_CM2_MU
 from tps_cli.reports.pages import plot_file
 
+ALGORITHMS = Algorithm.CC, Algorithm.PB
 PACKAGED = Path(__file__).parent / "monte-carlo-cases"
 BEHIND_INTERFACE_CM, DEEPEST_CM, AIR = 2.0, 25.0, 0.05
 
@@ -86,7 +87,7 @@ def draw(path, results):
         for n, (case, computed) in enumerate(results, 1):
             axes = figure.add_subplot(-(-len(results) // 3), 3, n)
             axes.plot(case.depth_cm, case.dose, "k.", ms=3, label="EGSnrc")
-            for algorithm, line in zip(Algorithm, ("-", "--"), strict=True):
+            for algorithm, line in zip(ALGORITHMS, ("-", "--"), strict=True):
                 axes.plot(case.depth_cm, computed[algorithm], line, label=algorithm.upper())
             for slab in case.slabs:
                 axes.axvspan(slab.from_cm, slab.to_cm, color="0.92", lw=0)
@@ -103,7 +104,7 @@ def main():
     print("| case | CC | CC beyond 2 σ of noise | CC in air or behind an interface | PB |")
     print("|---|---|---|---|---|")
     for case in cases():
-        computed = {algorithm: case.compute(Settings(algorithm, **spacing)) for algorithm in Algorithm}
+        computed = {algorithm: case.compute(Settings(algorithm, **spacing)) for algorithm in ALGORITHMS}
         cc, judged = computed[Algorithm.CC], case.from_dmax & ~case.awkward
         awkward = f"{case.worst(cc, case.awkward):.1f}" if case.slabs else ""
         figures = f"{case.worst(cc, judged):.1f} | {case.worst(cc, judged, 2):.1f} | {awkward}"

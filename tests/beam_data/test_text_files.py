@@ -153,7 +153,7 @@ def test_preferences_are_read_and_an_early_end_warns(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["\n4 1", "3\n2", "3 1\n37", "3 1\n8.5", "3 1 18\n0.6", "3 1 18 .1\n2.1", "3 1 8 .1 1\n1"]
+    "text", ["\n4 1", "3\n3", "3 1\n37", "3 1\n8.5", "3 1 18\n0.6", "3 1 18 .1\n2.1", "3 1 8 .1 1\n1"]
 )
 def test_a_bad_preference_is_refused_by_its_line(tmp_path, text):
     (tmp_path / "DefaultDoseAlgorithm.txt").write_text(text)

@@ -19,7 +19,7 @@ from tps_cli.fluence.direction import GivenDirection
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry, phantom_points
 
-both_algorithms = pytest.mark.parametrize("algorithm", Algorithm)
+both_algorithms = pytest.mark.parametrize("algorithm", [Algorithm.CC, Algorithm.PB])
 
 
 @pytest.mark.parametrize(

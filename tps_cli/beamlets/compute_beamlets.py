@@ -147,6 +147,7 @@ def _settings(calculation: Calculation, *, remote: bool) -> Settings:
     """The workers of a cluster elsewhere find their own devices."""
     if calculation.converged:
         raise InputError("beamlets have no converged mode", "Use a finer spacing and a wider context.")
+    calculation = calculation.by_convolution("Beamlets")
     if not remote:
         return calculation.settings()
     settings = replace(calculation, device=Device.CPU).settings()

@@ -18,7 +18,13 @@ from tps_cli.core.settings import Settings
 from tps_cli.dose.case import Anatomy, Case, PlannedDose
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.patient_setup import PatientSetup
-from tps_cli.dose.plan_dose import SummedDose, input_files, sum_beams, whole_anatomy
+from tps_cli.dose.plan_dose import (
+    SummedDose,
+    input_files,
+    sum_beams,
+    summed_uncertainty_percent,
+    whole_anatomy,
+)
 from tps_cli.epid.text import ImagedBeam
 from tps_cli.evaluation.checks import Check
 from tps_cli.evaluation.comparison import Comparison
@@ -86,7 +92,9 @@ class Recomputation:
         doses = comparison.reference, comparison.evaluated
         pair = DosePair(*doses, patient.body_on, self.anatomy.scanned_cm, surroundings)
         witnessed = [check for part in self.delivered if part.record for check in part.record.checks]
-        return judge(comparison, pair, analysis).adding(self._identity(), *witnessed)
+        noise_percent = summed_uncertainty_percent(self.summed.beams)
+        verdict = judge(comparison, pair, analysis, uncertainty_percent=noise_percent)
+        return verdict.adding(self._identity(), *witnessed)
 
     def _may_be_cut_off(self, comparison: Comparison, analysis: Analysis) -> bool:
         """Whether the body goes on past a face of the planned grid with dose, a target or an isocentre."""

@@ -1,12 +1,13 @@
 """Options that describe a phantom, a field and a calculation, and what their text means."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from tps_cli.cli import monte_carlo_options as monte_carlo
 from tps_cli.cli import options
 from tps_cli.cli.flags import flag_of
 from tps_cli.cli.terminal import ask, is_interactive
@@ -35,9 +36,19 @@ VoxelOption = Annotated[
 SlabOption = Annotated[
     list[str] | None,
     Option(
-        metavar="FROM:TO:DENSITY",
-        help="A layer between two depths in cm, with its density relative to water. Repeat for more.",
+        metavar="FROM:TO:DENSITY[:MATERIAL]",
+        help="A layer between two depths in cm, with its electron density relative to water. The material is "
+        "water, air, lung, adipose, muscle, bone or titanium. Repeat for more.",
         show_default="all water",
+        rich_help_panel=PHANTOM,
+    ),
+]
+BoxOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="X1:X2:Y1:Y2:SLAB",
+        help="A block: its sides in cm, then a slab's values. Repeat for more; later ones lie on top.",
+        show_default="none",
         rich_help_panel=PHANTOM,
     ),
 ]
@@ -110,8 +121,8 @@ class FieldSetup:
 
 
 @dataclass(frozen=True)
-class CalculationSetup:
-    """The options that choose a beam and a calculation, as given."""
+class ConvolutionSetup:
+    """The options that choose a beam and a calculation, as given, less those of Monte Carlo."""
 
     beam_data: options.BeamDataOption = None
     machine: options.MachineOption = None
@@ -131,6 +142,19 @@ class CalculationSetup:
 
         chosen = self.algorithm, self.integrator, self.spacing, self.device, self.resources
         return Calculation(*chosen, cache=not self.no_cache, converged=converged)
+
+
+@dataclass(frozen=True)
+class CalculationSetup(ConvolutionSetup):
+    """With those of Monte Carlo."""
+
+    uncertainty: monte_carlo.UncertaintyOption = None
+    seed: monte_carlo.SeedOption = None
+    dose_to: monte_carlo.DoseToOption = None
+
+    def calculation(self, *, converged: bool = False) -> "Calculation":
+        chosen = super().calculation(converged=converged)
+        return replace(chosen, uncertainty_percent=self.uncertainty, seed=self.seed, dose_to=self.dose_to)
 
 
 def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
@@ -164,16 +188,27 @@ def beam_choice(
     return BeamChoice(beam_data, machine, energy, resources, ask if is_interactive() else None)
 
 
-def parse_phantom(size: str | None, voxel_cm: float | None, slabs: list[str] | None) -> "Phantom":
+def parse_phantom(
+    size: str | None, voxel_cm: float | None, slabs: list[str] | None, boxes: list[str] | None = None
+) -> "Phantom":
     from tps_cli.dose.fields import Phantom
 
     return Phantom(
         **given(
             size_cm=None if size is None else numbers("--phantom", size, "30x30x30"),
             voxel_cm=voxel_cm,
-            slabs=tuple(numbers("--slab", slab, "5:15:0.26") for slab in slabs or ()),
+            slabs=tuple(_with_material("--slab", slab, "5:15:0.26") for slab in slabs or ()),
+            boxes=tuple(_with_material("--box", box, "-1:1:-1:1:7:9:1.74") for box in boxes or ()),
         )
     )
+
+
+def _with_material(option: str, text: str, example: str) -> tuple[float | str, ...]:
+    """The numbers of `example`, and a material's name if one follows them."""
+    figures, _, name = text.rpartition(":")
+    if text.count(":") == example.count(":") + 1 and name.strip()[:1].isalpha():
+        return *numbers(option, figures, example), name
+    return numbers(option, text, example)
 
 
 def parse_isocentre_cm(text_mm: str | None) -> tuple[float, float, float] | None:

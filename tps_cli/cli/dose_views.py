@@ -10,7 +10,7 @@ from tps_cli.checking.records import beam_listing
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
 from tps_cli.dose.compute_dose import DoseResult
-from tps_cli.dose.plan_dose import BeamResult
+from tps_cli.dose.plan_dose import BeamResult, summed_uncertainty_percent
 from tps_cli.evaluation.sampling import hottest_cm
 
 _POINTS_SHOWN = 50
@@ -37,6 +37,15 @@ def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
     return views
 
 
+def noise_views(beams: Sequence[BeamResult], settings: Settings) -> list[RenderableType]:
+    if (percent := summed_uncertainty_percent(beams)) is None:
+        return []
+    histories = sum(int(result.used["histories"]) for result in beams)
+    return [
+        f"Dose to {settings.dose_to}, with an uncertainty of {percent:.2f}% from {histories:,} histories."
+    ]
+
+
 def dose_keys(result: DoseResult) -> dict[str, Any]:
     return {
         "beam": result.beam,
@@ -48,6 +57,8 @@ def dose_keys(result: DoseResult) -> dict[str, Any]:
             for p, dose in zip(result.points_cm, result.point_doses_gy, strict=True)
         ],
         "beams": [beam.to_dict() for beam in result.beams],
+        "dose_to": result.settings.dose_to,
+        "uncertainty_percent": result.uncertainty_percent,
         "settings": result.settings.describe(),
     }
 
@@ -62,5 +73,6 @@ def dose_views(result: DoseResult) -> list[RenderableType]:
         views.append(table(f"Point doses{more}", list(points[0]), rows))
     return [
         *views,
+        *noise_views(result.beams, result.settings),
         f"{result.beam}, {result.mu:.5g} MU: the maximum is {keys['max_dose_gy']:.4g} Gy, at {place}.",
     ]

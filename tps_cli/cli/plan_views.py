@@ -6,7 +6,7 @@ from pathlib import Path
 from tps_cli.checking.batch import PlanChecks
 from tps_cli.checking.check_plan import PlanCheck
 from tps_cli.cli.comparison_views import comparison_views, result_line
-from tps_cli.cli.dose_views import beam_views, settings_view
+from tps_cli.cli.dose_views import beam_views, noise_views, settings_view
 from tps_cli.cli.terminal import BAD_INPUT, Outcome, table
 from tps_cli.core.notices import warn
 from tps_cli.dose.plan_text import plan_rows
@@ -18,6 +18,7 @@ def show_check(outcome: Outcome, result: PlanCheck) -> None:
         *(f"{name}: {value}" for name, value in plan_rows(result.plan)),
         settings_view(result.settings),
         *beam_views(result.beams),
+        *noise_views(result.beams, result.settings),
         *comparison_views(result),
         *(f"Wrote {path}." for path in result.outputs),
         result_line(result.verdict.line, result.passed),

@@ -32,6 +32,11 @@ def kernel(function: F) -> F:
     return cast(F, cached(partial(numba.njit, **_OPTIONS), function))
 
 
+def bare_kernel(function: F) -> F:
+    """A `kernel` that makes no array. It counts no references, so its helpers can take arrays for nothing."""
+    return cast(F, cached(partial(numba.njit, _nrt=False, **_OPTIONS), function))
+
+
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], *also: object) -> Any:
     """`compiler(cache=...)(function)`, kept for as long as all that it and `also` reach stays the same.
 

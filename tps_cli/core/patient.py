@@ -7,6 +7,7 @@ import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid
+from tps_cli.core.materials import ALL_WATER, MaterialTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,8 @@ class Patient:
     grid: Grid
     density: np.ndarray  # float32, electron density relative to water; 0 in the air around the body
     body: np.ndarray  # bool
+    materials: np.ndarray | None = None  # uint8: a `Material`, or `UNNAMED`, as all are where this is None
+    material_table: MaterialTable = ALL_WATER  # for the unnamed voxels
 
     @cached_property
     def body_bounds_cm(self) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,12 @@ class Algorithm(StrEnum):
 
     CC = "cc"
     PB = "pb"
+    MC = "mc"
+
+
+class DoseTo(StrEnum):
+    WATER = "water"
+    MEDIUM = "medium"
 
 
 class Integrator(StrEnum):
@@ -45,6 +51,8 @@ LIMITS = {
     "spacing_across_cm": (0.1, 2.0),
     "spacing_along_cm": (0.1, 2.0),
     "rotation_increment_deg": (1, 20),
+    "uncertainty_percent": (0.01, 20),
+    "seed": (0, 2**32 - 1),
 }
 
 
@@ -61,6 +69,9 @@ class Settings:
     device: Device = Device.AUTO
     refine_small_fields: bool = False  # halve the spacing across an aperture that is under 3 cm wide
     converged: bool = False  # everything on the fine matrix: slow, for checking the default
+    uncertainty_percent: float = 1.0  # Monte Carlo's mean 1 σ over the voxels above half the maximum
+    seed: int = 1
+    dose_to: DoseTo = DoseTo.WATER
     most_strands: int = 5  # per cone; the engine lowers it where many directions smooth one another
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     unused: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)  # the engine's notes
@@ -74,6 +85,11 @@ class Settings:
         given = {name: value for name, value in values.items() if value is not None}
         return replace(self, **given, sources={**self.sources, **dict.fromkeys(given, source)})
 
+    @property
+    def label(self) -> str:
+        """The algorithm, and for Monte Carlo what its dose is to."""
+        return self.algorithm.upper() + f", dose to {self.dose_to}" * (self.algorithm == Algorithm.MC)
+
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
         names = [
@@ -82,4 +98,9 @@ class Settings:
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
         for name, note in self.unused.items():
             described[name]["note"] = note
+        if self.algorithm != Algorithm.MC:
+            for name in ("uncertainty_percent", "seed"):
+                described[name]["note"] = "not used: only Monte Carlo has noise"
+                if name not in self.sources:
+                    del described[name]
         return described

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.energy import Energy
-from tps_cli.core.errors import require_range
+from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import warn
-from tps_cli.core.settings import LIMITS, Algorithm, Device, Integrator, Settings
+from tps_cli.core.settings import LIMITS, Algorithm, Device, DoseTo, Integrator, Settings
 from tps_cli.engines.convolution.devices import resolve_device
 from tps_cli.engines.registry import find_engine
 from tps_cli.formats.beam_folder import BeamFolder, Chooser, choose_beam
@@ -49,11 +49,20 @@ class Calculation:
     resources: AnyPath | None = None
     cache: bool = True
     converged: bool = False
+    uncertainty_percent: float | None = None  # Monte Carlo's: the mean 1 σ above half the maximum
+    seed: int | None = None
+    dose_to: DoseTo | str | None = None
 
     def settings(self, kernel_algorithm: str | None = None) -> Settings:
         """The algorithm is the chosen one, or else an EPID kernel's, or else that of the preference file."""
         if self.spacing_cm is not None:
             require_range("the spacing", self.spacing_cm, *LIMITS["spacing_across_cm"], "cm")
+        if self.uncertainty_percent is not None:
+            require_range(
+                "the uncertainty", self.uncertainty_percent, *LIMITS["uncertainty_percent"], "per cent"
+            )
+        if self.seed is not None and require_range("the seed", self.seed, *LIMITS["seed"]) % 1:
+            raise InputError(f"the seed is {self.seed:g}", "Give a whole number.")
         settings = read_preferences(as_path(self.resources))
         settings = settings.overridden("EPID kernel", algorithm=kernel_algorithm)
         settings = settings.overridden(
@@ -64,12 +73,31 @@ class Calculation:
             spacing_along_cm=self.spacing_cm,
             device=as_member("the device", self.device, Device) if self.device else None,
             converged=self.converged or None,
+            uncertainty_percent=self.uncertainty_percent,
+            seed=None if self.seed is None else int(self.seed),
+            dose_to=as_member("the kind of dose", self.dose_to, DoseTo) if self.dose_to else None,
         )
+        if settings.dose_to == DoseTo.MEDIUM and settings.algorithm in (Algorithm.CC, Algorithm.PB):
+            raise InputError(
+                f"{settings.algorithm} takes every tissue as water, so it has no dose to medium",
+                "Use `algorithm=mc`, or leave `dose_to` out.",
+            )
         refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5
         unused = find_engine(settings.algorithm).unused(settings)
         return replace(
             settings, device=resolve_device(settings.device), refine_small_fields=refine, unused=unused
         )
+
+    def by_convolution(self, subject: str) -> "Calculation":
+        """For what Monte Carlo cannot compute: it is refused if chosen, and passed over if only preferred."""
+        if replace(self, device=Device.CPU).settings().algorithm != Algorithm.MC:
+            return self
+        if self.algorithm:
+            raise InputError(
+                f"{subject.lower()} are not computed by Monte Carlo", "Use `algorithm=cc` or pb."
+            )
+        warn(f"{subject} are not computed by Monte Carlo, which the preference file names, but by cc.")
+        return replace(self, algorithm=Algorithm.CC)
 
 
 def load_model(folder: BeamFolder) -> BeamModel:

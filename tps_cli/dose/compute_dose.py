@@ -25,6 +25,7 @@ from tps_cli.dose.plan_dose import (
     input_files,
     model_names,
     sum_beams,
+    summed_uncertainty_percent,
     whole_anatomy,
 )
 from tps_cli.engines.engine import NO_POINTS
@@ -52,6 +53,11 @@ class DoseResult:
     timing: Timing
     warnings: tuple[str, ...]
     records: tuple[DeliveryRecord, ...] = ()
+
+    @property
+    def uncertainty_percent(self) -> float | None:
+        """Monte Carlo's mean 1 σ over the voxels above half the maximum. None for the other algorithms."""
+        return summed_uncertainty_percent(self.beams)
 
     @property
     def imaged(self) -> tuple[Any, ...]:
@@ -105,7 +111,7 @@ def compute_dose(
         grid = setup.grid_like(grid_like) if grid_like else None
 
         def describe(mu: float, shown: Sequence[DeliveredBeam]) -> str:
-            return f"{model_names(shown)}, {settings.algorithm.upper()}, {mu:.5g} MU"
+            return f"{model_names(shown)}, {settings.label}, {mu:.5g} MU"
 
         def write_beam(part: DeliveredBeam, dose: Volume) -> None:
             if part.beam and (path := beam_outs.get(part.beam.number)):

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import MAX_VOXELS, Triple
+from tps_cli.core.materials import Material
 from tps_cli.core.memory import require_memory
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
@@ -16,7 +18,7 @@ from tps_cli.fluence.apertures import open_field
 from tps_cli.fluence.direction import GivenDirection
 from tps_cli.fluence.modifiers import Modifier
 from tps_cli.physics.model import BeamModel
-from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry
+from tps_cli.physics.phantom import Box, Slab, make_phantom, phantom_geometry
 
 MIN_FIELD_CM = 0.1
 MAX_MU = 1e6
@@ -30,7 +32,10 @@ class Phantom:
 
     size_cm: Triple = (30.0, 30.0, 30.0)  # width, length, depth
     voxel_cm: float = 0.25
-    slabs: tuple[tuple[float, float, float], ...] = ()  # from and to a depth in cm, and a density
+    # A slab is from and to a depth in cm, and an electron density relative to water. A box has x1, x2, y1
+    # and y2 before those, and lies over all before it. A material's name may follow the density.
+    slabs: tuple[tuple[float | str, ...], ...] = ()
+    boxes: tuple[tuple[float | str, ...], ...] = ()
 
     @property
     def centre_cm(self) -> Triple:
@@ -40,7 +45,17 @@ class Phantom:
         voxels = math.prod(side_cm / self.voxel_cm for side_cm in self.size_cm) if self.voxel_cm else 0
         if voxels <= MAX_VOXELS:  # beyond that limit it is refused on any computer
             require_memory(f"a phantom of {voxels:,.0f} voxels", _VOXEL_BYTES * voxels, "Use larger voxels.")
-        return make_phantom(self.size_cm, self.voxel_cm, [Slab(*slab) for slab in self.slabs])
+        slabs, boxes = [_part(Slab, slab) for slab in self.slabs], [_part(Box, box) for box in self.boxes]
+        return make_phantom(self.size_cm, self.voxel_cm, slabs, boxes)
+
+
+def _part(kind: type[Slab] | type[Box], values: Sequence[Any]) -> Any:
+    *names, _ = kind._fields
+    numbers, named = values[: len(names)], values[len(names) :]
+    if len(numbers) < len(names) or len(named) > 1 or any(isinstance(number, str) for number in numbers):
+        cause = f"a {kind.__name__.lower()} is {tuple(values)}"
+        raise InputError(cause, f"Give {', '.join(names)}, and a material if it is not water.")
+    return kind._make([*numbers, Material.named(named[0]) if named else Material.WATER])
 
 
 @dataclass(frozen=True)

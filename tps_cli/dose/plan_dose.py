@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,11 @@ from tps_cli.dose.choices import beam_files
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.misses import MISSES, WatchedDirection
 from tps_cli.dose.patient_setup import Boluses, PatientSetup
-from tps_cli.engines.engine import NO_POINTS, PROGRESS
+from tps_cli.engines.engine import NO_POINTS, PROGRESS, Engine, Irradiation, SamplingEngine
 from tps_cli.engines.registry import find_engine
 from tps_cli.evaluation.sampling import peak_width_cm
 
+_STEPS = 100  # of progress for each direction
 _RAYS_ACROSS_A_PEAK, _FINEST_CM = 5, LIMITS["spacing_across_cm"][0]
 
 
@@ -52,6 +54,7 @@ class BeamResult:
             "isocentre_dose_gy": self.isocentre_gy,
             "point_doses_gy": self.points_gy.tolist(),
             "cached": self.cached,
+            **{key: self.used[key] for key in ("uncertainty_percent", "histories") if key in self.used},
         }
 
     def scaled(self, factor: float, points: int) -> "BeamResult":
@@ -108,28 +111,33 @@ def sum_beams(
         subject = setup.anatomy(boluses).patient if setup.case else setup.subject
         return digest(subject, settings, grid, points_cm)
 
-    def dose_of(part: DeliveredBeam) -> tuple[CachedDose, bool]:
-        boluses, model = tuple(sorted(part.boluses)), part.unit.model
-        key = digest(shared_digest(boluses), model, part.axis, part.directions) if store else ""
-        if store and (found := store.get(key)):
-            return found, True
-        patient, wanted_cm = setup.anatomy(boluses).patient, np.vstack([points_cm, part.axis.isocentre_cm])
-        met = threading.Event()
-        watched = [WatchedDirection(direction, patient, met) for direction in part.directions]
-        with collect_warnings(isolated=True) as warnings:
-            computed = engine.dose(patient, watched, model, settings, grid, wanted_cm)
-        missed = bool(watched) and not met.is_set()
-        dose = CachedDose(computed.values_gy, computed.points_gy, tuple(warnings), missed, computed.used)
-        if store:
+    def key_of(part: DeliveredBeam) -> str:
+        return digest(shared_digest(tuple(sorted(part.boluses))), part.unit.model, part.axis, part.directions)
+
+    def doses_of(parts: Sequence[DeliveredBeam]) -> tuple[list[CachedDose], bool]:
+        """Beams that are computed together depend on one another, and so do their keys."""
+        together = [key_of(part) for part in parts] if store else []
+        keys = [digest(together, number) for number in range(len(together))]
+        found = list(takewhile(bool, map(store.get, keys))) if store else []
+        if len(found) == len(parts):
+            return list(filter(None, found)), True
+        doses = _computed(engine, setup, parts, settings, grid, points_cm)
+        for key, dose in zip(keys, doses, strict=False):
+            assert store
             store.put(key, dose)
-        return dose, False
+        return doses, False
+
+    def each_dose() -> Iterator[tuple[DeliveredBeam, CachedDose, bool]]:
+        done, count = 0, sum(len(part.directions) for part in delivered)
+        for parts in [delivered] if isinstance(engine, SamplingEngine) else [[part] for part in delivered]:
+            own = sum(len(part.directions) for part in parts)
+            with _progress_within(_STEPS * done, _STEPS * own, _STEPS * count):
+                doses, cached = doses_of(parts)
+            done += own
+            yield from ((part, dose, cached) for part, dose in zip(parts, doses, strict=True))
 
     total, results, met = None, [], False
-    done, count = 0, sum(len(part.directions) for part in delivered)
-    for part in delivered:
-        with _progress_within(done, len(part.directions), count):
-            dose, cached = dose_of(part)
-        done += len(part.directions)
+    for part, dose, cached in each_dose():
         if each:
             each(part, Volume(grid, dose.values_gy))
         _warn_of_beam(part, dose, alone=len(delivered) == 1)
@@ -144,6 +152,46 @@ def sum_beams(
     if met:
         _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
     return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
+
+
+def _computed(
+    engine: Engine,
+    setup: PatientSetup,
+    parts: Sequence[DeliveredBeam],
+    settings: Settings,
+    grid: Grid,
+    points_cm: np.ndarray,
+) -> list[CachedDose]:
+    """The last point of each beam is its isocentre."""
+    beams, met, patients = [], [threading.Event() for _ in parts], cache(lambda b: setup.anatomy(b).patient)
+    for part, event in zip(parts, met, strict=True):
+        patient = patients(tuple(sorted(part.boluses)))
+        watched = [WatchedDirection(direction, patient, event) for direction in part.directions]
+        beams.append(
+            Irradiation(patient, watched, part.unit.model, np.vstack([points_cm, part.axis.isocentre_cm]))
+        )
+    with collect_warnings(isolated=True) as warnings:
+        if isinstance(engine, SamplingEngine):
+            doses = engine.doses(beams, settings, grid)
+        else:
+            doses = [
+                engine.dose(b.patient, b.directions, b.model, settings, grid, b.points_cm) for b in beams
+            ]
+    return [
+        CachedDose(
+            dose.values_gy,
+            dose.points_gy,
+            tuple(warnings),
+            bool(beam.directions) and not event.is_set(),
+            dose.used,
+        )
+        for beam, dose, event in zip(beams, doses, met, strict=True)
+    ]
+
+
+def summed_uncertainty_percent(beams: Sequence[BeamResult]) -> float | None:
+    """Of the sum of beams that were computed together. None where the algorithm has no noise."""
+    return beams[0].used.get("summed_uncertainty_percent") if beams else None
 
 
 def _warn_of_beam(part: DeliveredBeam, dose: CachedDose, *, alone: bool) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -45,4 +45,22 @@ class Engine(Protocol):
         points_cm: np.ndarray = NO_POINTS,
     ) -> BeamDose:
         """The dose of one whole beam, so that its directions can share work."""
+        ...
+
+
+class Irradiation(NamedTuple):
+    """One beam on the patient as that beam finds it, bolus included."""
+
+    patient: Patient
+    directions: Sequence[Direction]
+    model: BeamModel
+    points_cm: np.ndarray = NO_POINTS
+
+
+@runtime_checkable
+class SamplingEngine(Engine, Protocol):
+    """One whose dose has noise. It takes all beams at once, since it is their sum that must be certain."""
+
+    def doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
+        """Each `used` holds the beam's own `uncertainty_percent`, and the `summed_uncertainty_percent`."""
         ...

@@ -9,6 +9,7 @@ from tps_cli.engines.engine import Engine
 ENGINES: dict[str, Engine | str] = {
     Algorithm.CC: "tps_cli.engines.convolution.engine:COLLAPSED_CONE",
     Algorithm.PB: "tps_cli.engines.convolution.engine:PENCIL_BEAM",
+    Algorithm.MC: "tps_cli.engines.monte_carlo.engine:MONTE_CARLO",
 }
 
 

@@ -20,9 +20,12 @@ class _Value(NamedTuple):
     whole: bool = False
 
 
+_ALGORITHMS: dict[object, Algorithm] = {0: Algorithm.PB, 1: Algorithm.CC, 2: Algorithm.MC}
 _FILES = {
     (ALGORITHM_FILE, 3): (
-        _Value("algorithm", "the algorithm (0 pencil beam, 1 collapsed cone)", (0, 1), whole=True),
+        _Value(
+            "algorithm", "the algorithm (0 pencil beam, 1 collapsed cone, 2 Monte Carlo)", (0, 2), whole=True
+        ),
         _Value("azimuth_angles", "the number of azimuth angles", whole=True),
         _Value("first_step_cm", "the first radial step in cm"),
         _Value("last_step_cm", "the radial step at 60 cm in cm"),
@@ -72,7 +75,7 @@ def read_preferences(resources: Path | None = None) -> Settings:
         if missing := [value.name for value in layout[len(values) :]]:
             warn(f"{path} stops early, so defaults hold for {'; '.join(missing)}.")
         if "algorithm" in values:
-            values["algorithm"] = Algorithm.CC if values["algorithm"] else Algorithm.PB
+            values["algorithm"] = _ALGORITHMS[values["algorithm"]]
         settings = settings.overridden(str(path), **values)
     return settings
 

@@ -28,6 +28,7 @@ def compute_beamlets(
         _option(_BEAMLETS, "CM", "The dose grid's voxels.", "0.25 in a phantom, the spacing in a patient"),
     ] = None,
     slab: dose.SlabOption = None,
+    box: dose.BoxOption = None,
     anatomy: case.CaseSetup,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
@@ -91,7 +92,7 @@ def compute_beamlets(
     resume: Annotated[
         bool, Option("--resume", help="Go on with an interrupted run.", rich_help_panel=_RUN)
     ] = False,
-    how: dose.CalculationSetup,
+    how: dose.ConvolutionSetup,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -107,7 +108,7 @@ def compute_beamlets(
         patient = anatomy.case_or_none(case_dir, plan)
         if patient:
             case.refuse_given(
-                "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, slab=slab, ssd=ssd
+                "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, slab=slab, box=box, ssd=ssd
             )
             dose.refuse_together(voxel=voxel, grid_like=grid_like)
         if target is None:
@@ -139,7 +140,7 @@ def compute_beamlets(
             batch_mb=batch_mb,
         )
         result = workflow.compute_beamlets(
-            patient or dose.parse_phantom(phantom, voxel, slab),
+            patient or dose.parse_phantom(phantom, voxel, slab, box),
             workflow.BeamSet(**wanted),
             out=out,
             beam=how.beam(),

@@ -20,6 +20,7 @@ def compute_dose(
     phantom: dose.PhantomOption = None,
     voxel: dose.VoxelOption = None,
     slab: dose.SlabOption = None,
+    box: dose.BoxOption = None,
     anatomy: case.CaseSetup,
     plan: case.PlanOption = None,
     beam: case.BeamOption = None,
@@ -121,7 +122,12 @@ def compute_dose(
         patient = anatomy.case_or_none(case_dir, plan)
         if patient:
             case.refuse_given(
-                "is for a phantom", "Leave it or CASE_DIR out.", phantom=phantom, voxel=voxel, slab=slab
+                "is for a phantom",
+                "Leave it or CASE_DIR out.",
+                phantom=phantom,
+                voxel=voxel,
+                slab=slab,
+                box=box,
             )
         setup = dose.FieldSetup(ssd, isocentre_mm, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
@@ -145,7 +151,7 @@ def compute_dose(
             if images.epid:
                 delivery = images.portal_images(beam, setup, arc_step=arc_step, prescribe=prescribe)
         result = workflow.compute_dose(
-            patient or dose.parse_phantom(phantom, voxel, slab),
+            patient or dose.parse_phantom(phantom, voxel, slab, box),
             delivery,
             plan=plan,
             beam=how.beam(),

@@ -1,0 +1,1 @@
+"""Coupled photon and electron transport in the patient's voxels."""
