@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+import re
 import shutil
 import tempfile
 import time
@@ -16,10 +17,13 @@ from benchmarks.peer_runs import processor_name
 from benchmarks.reference_data import reference_path
 from tests.dicom import makers
 from tps_cli.checking.check_plan import check_plan
+from tps_cli.checking.compare_dose import compare_dose
 from tps_cli.commissioning.generate_beam_parameters import generate_beam_parameters
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
+from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, listen_to_progress
+from tps_cli.core.patient import Patient
 from tps_cli.core.threads import use_threads
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
@@ -78,21 +82,20 @@ def pinnacle_case(work: Path) -> CaseChoice:
 
 def cases(work: Path) -> None:
     brain, pinnacle = reference_path("third-party/dicom/raystation-brain"), pinnacle_case(work)
-    imrt, beam = CaseChoice(brain, "rtplan_imrt.dcm"), elekta_beam(work)
-    print("case | algorithm | spacing | scale | 3%/2 mm | mean gamma | 2%/2 mm | CPU s")
-    for name, case, algorithm, spacing_cm in [
-        *(("Pinnacle", pinnacle, *how) for how in (("cc", 0.5), ("cc", 0.25), ("pb", 0.5))),
-        *(("RayStation IMRT", imrt, "cc", spacing_cm) for spacing_cm in (0.5, 0.25)),
-        ("RayStation VMAT", CaseChoice(brain, "rtplan_vmat.dcm"), "cc", 0.5),
-    ]:
-        calculation = replace(FRESH, algorithm=algorithm, spacing_cm=spacing_cm)
-        result = check_plan(case, beam=beam, calculation=calculation, rescale=True, rois=["BODY"])
-        found = result.comparison
+    print("case | scale | 3%/2 mm | 2%/2 mm | high dose | targets | CPU s | verdict")
+    for name, case in {
+        "Pinnacle": pinnacle,
+        "RayStation IMRT": CaseChoice(brain, "rtplan_imrt.dcm"),
+        "RayStation VMAT": CaseChoice(brain, "rtplan_vmat.dcm"),
+    }.items():
+        result = check_plan(case, beam=elekta_beam(work), calculation=FRESH, rescale=True, rois=["BODY"])
+        found, checks = result.comparison, result.verdict.checks
         strict = gamma_index(found.reference, found.evaluated, GammaCriteria(2), mask=found.gamma.counted)
+        targets = [check.value for check in checks if check.kind == "target"]
         print(
-            f"{name} | {algorithm} | {spacing_cm} | {found.scale:.4f} | {found.gamma.pass_rate:.2f}",
-            f"| {found.gamma.mean:.3f} | {strict.pass_rate:.2f}",
-            f"| {result.timing.calculation_cpu_seconds:.1f}",
+            f"{name} | {found.scale:.3f} | {found.gamma.pass_rate:.2f} | {strict.pass_rate:.2f}",
+            f"| {checks[1].value:+.1f} | {len(targets)}: {min(targets):+.1f} to {max(targets):+.1f}",
+            f"| {result.timing.calculation_cpu_seconds:.1f} | {result.verdict.line}",
             _where_it_fails(found) if case is pinnacle else "",
         )
 
@@ -183,8 +186,28 @@ def large(work: Path) -> None:
     process.join()
 
 
+def page(work: Path) -> None:
+    """The HTML report of a 512 x 512 x 340 CT that a noisy body fills, with 30 ROIs and noisy doses."""
+    random = np.random.default_rng(0)
+    grid = Grid((-25, -25, -34), (0.098, 0.098, 0.2), (512, 512, 340))
+    body = np.hypot(grid.axes_cm[0] / 24, grid.axes_cm[1][:, None] / 18) < 1
+    density = np.array([body * random.normal(1, 0.03, body.shape) for _ in range(340)], np.float32)
+    doses = Grid.covering(*grid.bounds_cm, 0.25)
+    z, y, x = np.meshgrid(*doses.axes_cm[::-1], indexing="ij", sparse=True)
+    smooth = 60 * np.exp(-(x**2 + y**2) / 150 - z**2 / 600)
+    pair = [Volume(doses, (smooth * random.normal(1, s, doses.shape)).astype(np.float32)) for s in (0.01, 0)]
+    planes_mm, angles = 10 * grid.axes_cm[2], np.linspace(0, 2 * np.pi, 30, endpoint=False)
+    outlines = [makers.circle(40, 100 * np.cos(angle), 100 * np.sin(angle), 200) for angle in angles]
+    rois = [makers.roi(f"ROI {n}", makers.prism(outline, planes_mm)) for n, outline in enumerate(outlines)]
+    result = compare_dose(*pair, structures=makers.save(makers.rtstruct(*rois), work / "rois.dcm"))
+    start, path = time.process_time(), work / "large.html"
+    replace(result, patient=Patient(grid, density, np.broadcast_to(body, grid.shape))).save(path)
+    print(f"{path.stat().st_size / 1e6:.1f} MB, written in {time.process_time() - start:.1f} CPU s")
+    print(re.findall(r'"resolution":"(.*?)"', path.read_text("utf-8"))[0].encode().decode("unicode_escape"))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (cases, plans, arcs, large)}
+    parts = {part.__name__: part for part in (cases, plans, arcs, large, page)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"among {', '.join(parts)}; by default all")
     parser.add_argument("--work", type=Path, help="a folder that keeps the models and cases between runs")

@@ -168,7 +168,7 @@ function drawView(view) {
   context.setTransform(scale, 0, 0, view.sign * scale, WIDTH / 2 - scale * u, HEIGHT / 2 - view.sign * scale * v);
   paint(context, view, volumes.density, greyLayer());
   paint(context, view, volumes[layer], LAYERS[layer]);
-  context.lineWidth = 2 / scale;
+  context.lineWidth = 2.5 / scale;
   for (const roi of state.shown) {
     context.strokeStyle = roi.colour;
     context.stroke(outline(roi, view));

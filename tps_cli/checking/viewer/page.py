@@ -116,12 +116,11 @@ def _table(heading: str, listing: Listing, places_cm: Sequence[Triple | None] = 
 def _checks(report: DoseComparison) -> Iterator[str]:
     verdict = report.verdict
     if verdict.targets:
-        yield _table("Targets", text.target_listing(verdict), [target.place_cm for target in verdict.targets])
-    yield _table(
-        "Checks", text.check_listing(verdict), [check.place_cm for check in text.other_checks(verdict)]
-    )
+        places_cm = [target.place_cm for target in verdict.targets]
+        yield f"<div>{_table('Targets', text.target_listing(verdict), places_cm)}</div>"
+    checks = _table("Checks", text.check_listing(verdict), [c.place_cm for c in text.other_checks(verdict)])
     limits = escape(text.limits_line(report.comparison.gamma.criteria))
-    yield f'<p class="muted">{limits} Click a row to go to its place.</p>'
+    yield f'<div>{checks}<p class="muted">{limits}<br>Click a row to go to its place.</p></div>'
 
 
 def _sections(report: DoseComparison) -> Iterator[str]:
