@@ -107,6 +107,33 @@ def ct(frames, origin, pixel=(4, 4), offsets=None, *, step=4, orientation=AXIAL,
         yield _object(uid.CTImageStorage, "CT", **own | _pixels(stored) | values)
 
 
+def enhanced_ct(slices):
+    """The slices as the frames of one file."""
+
+    def macro(source, *keywords):
+        return [item(**{keyword: source[keyword].value for keyword in keywords})]
+
+    whole = Dataset(dict(slices[0].items()))
+    whole.SharedFunctionalGroupsSequence = [
+        item(
+            PlaneOrientationSequence=macro(whole, "ImageOrientationPatient"),
+            PixelMeasuresSequence=macro(whole, "PixelSpacing"),
+        )
+    ]
+    whole.PerFrameFunctionalGroupsSequence = [
+        item(
+            PlanePositionSequence=macro(one, "ImagePositionPatient"),
+            PixelValueTransformationSequence=macro(one, "RescaleSlope", "RescaleIntercept"),
+        )
+        for one in slices
+    ]
+    pixels = b"".join(one.PixelData for one in slices)
+    for keyword in ("ImageOrientationPatient", "ImagePositionPatient", "PixelSpacing", "RescaleIntercept"):
+        delattr(whole, keyword)
+    whole.update(item(SOPClassUID=uid.EnhancedCTImageStorage, NumberOfFrames=len(slices), PixelData=pixels))
+    return whole
+
+
 def rectangle(x1, x2, y1, y2):
     return np.array([(x1, y1), (x2, y1), (x2, y2), (x1, y2)], float)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pydicom
 import pytest
 from pydicom import uid
+from scipy.ndimage import binary_erosion
 
 from tests.dicom import makers as m
 from tps_cli.core.errors import InputError
@@ -82,7 +83,7 @@ def test_a_slice_cut_short_is_never_interpolated_over(length, tmp_path):
 @pytest.mark.parametrize(
     ("keyword", "value", "cause"),
     [
-        ("ImageOrientationPatient", [1, 0, 0, 0, 0.98, 0.199], "oblique"),
+        ("ImageOrientationPatient", [1, 0, 0, 0, 0.98, 0.199], "orientation is not that of"),
         ("ImagePositionPatient", [0, 1, 12], "tilted gantry"),
         ("ImagePositionPatient", [0, 0, 8], "same plane"),
         ("ImagePositionPatient", [0, 0, 60], "slices are missing"),
@@ -92,7 +93,7 @@ def test_a_slice_cut_short_is_never_interpolated_over(length, tmp_path):
     ],
 )
 def test_slices_that_make_no_volume_are_refused(keyword, value, cause, tmp_path):
-    slices = list(m.ct(np.zeros((4, 3, 3)), (0, 0, 0)))
+    slices = list(m.ct(np.arange(36).reshape(4, 3, 3), (0, 0, 0)))
     setattr(slices[3], keyword, value)
     with pytest.raises(InputError, match=cause):
         read(slices, tmp_path)
@@ -129,3 +130,37 @@ def test_an_empty_dicom_file_is_named(tmp_path, said):
     (tmp_path / "rtstruct.dcm").touch()
     read(m.ct(np.zeros((2, 2, 2)), (0, 0, 0)), tmp_path)
     assert said("rtstruct.dcm is empty")
+
+
+@pytest.mark.parametrize("kind", ["turned", "tilted", "tilted gantry"])
+def test_an_oblique_series_is_resampled_with_every_voxel_in_its_place(kind, tmp_path, said):
+    cos, sin = np.cos(np.radians(12)), np.sin(np.radians(12))
+    orientation = (cos, sin, 0, -sin, cos, 0) if kind == "turned" else (1, 0, 0, 0, cos, sin)
+    advance = np.array([0, 0, 1.0]) if kind != "tilted" else np.cross(orientation[:3], orientation[3:])
+    slices = []
+    for corner in (-30, -20, -15) + np.arange(0, 33, 3)[:, None] * advance:
+        frames = stored_ramp(corner, orientation, (2, 3), [0], 20, 20).round()
+        slices += m.ct(frames, corner, (2, 3), orientation=orientation)
+    volume = read(slices, tmp_path)
+    inner = binary_erosion(volume.values != -1000, np.ones((3, 3, 3)))
+    assert inner.sum() > 1500 and said("oblique")
+    np.testing.assert_allclose(volume.values[inner], ramp_on(volume.grid)[inner], atol=1)
+
+
+def test_an_enhanced_ct_is_read_like_its_slices(tmp_path):
+    offsets = [5, 0, 15, 10]
+    frames = stored_ramp((3, -8, 12), m.AXIAL, (2, 3), offsets)
+    slices = list(m.ct(frames, (3, -8, 12), (2, 3), offsets))
+    slices[1].RescaleIntercept = -1000
+    expected = read(slices, tmp_path / "slices")
+    found = read([m.enhanced_ct(slices)], tmp_path / "enhanced")
+    assert found.grid == expected.grid and np.array_equal(found.values, expected.values)
+
+
+@pytest.mark.parametrize("new_uid", [False, True])
+def test_a_slice_sent_again_in_another_syntax_counts_once(new_uid, tmp_path):
+    slices = list(m.ct(np.arange(36).reshape(4, 3, 3), (0, 0, 0)))
+    m.save_ct(slices, tmp_path)
+    slices[2].update(m.item(AccessionNumber="PACS", SOPInstanceUID="2.25.77" if new_uid else None))
+    m.save(slices[2], tmp_path / "again", syntax=uid.ExplicitVRLittleEndian)
+    assert read_ct(load_case(tmp_path).ct).values.ravel().tolist() == list(range(36))

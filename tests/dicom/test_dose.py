@@ -9,8 +9,10 @@ from pydicom import uid
 
 from tests.dicom import makers as m
 from tests.dicom.test_ct import ORIENTATIONS, ramp_on, stored_ramp
+from tps_cli import compare_dose
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Volume
+from tps_cli.dose.case import load_case, planned_dose
 from tps_cli.formats.dicom.rtdose import PHANTOM_FRAME_UID, read_dose, write_dose
 
 GRID = Grid((-1 / 3, 1e-7 / 3, -123.456789012345), (1 / 7, 0.25, 1 / 3), (5, 4, 3))
@@ -111,3 +113,57 @@ def test_real_doses_in_every_orientation(reference_data, tmp_path):
         assert [10 * axis[i] for axis, i in zip(volume.grid.axes_cm, peak, strict=True)] == pytest.approx(
             peak_mm, abs=0.01
         )
+
+
+@pytest.mark.parametrize("offsets", [[0], [0, 3, 6, 9, 12, 15]])
+def test_oblique_planes_are_resampled_and_hold_no_dose_beyond_their_edges(offsets, tmp_path):
+    orientation = (np.cos(np.pi / 6), 0.5, 0, 0, 0, -1)
+    frames = 1000 + stored_ramp((3, -8, 12), orientation, (2, 3), offsets, 12, 12)
+    dose = read_dose(
+        m.save(m.rtdose(frames, (3, -8, 12), (2, 3), offsets, orientation=orientation), tmp_path / "d")
+    )
+    known, volume = dose.volume.values > 0, dose.volume
+    assert 0 < known.mean() < 0.8 and dose.extended.values.min() >= frames.min() - 1e-3
+    errors = np.abs(volume.values - 1000 - ramp_on(volume.grid))[known]
+    assert np.median(errors) < (1e-3 if offsets[1:] else 2) and errors.max() < 15  # the ramp rises 13 a mm
+
+
+@pytest.mark.parametrize("beams", [[1], [2, 3]])
+def test_beams_of_several_fraction_groups_are_labelled_with_what_they_hold(beams, tmp_path):
+    plan = m.rtplan(*map(m.field, (1, 2, 3)), groups=[(5, {1: 90, 2: 10}), (2, {1: 80, 3: 10})])
+    write_dose(tmp_path / "d", DOSE, plan_file=m.save(plan, tmp_path / "p"), beams=beams)
+    header = read_dose(tmp_path / "d").header
+    assert (header.plan_uids, header.beams, header.fraction_groups) == ((m.PLAN_UID,), tuple(beams), ())
+    assert "fraction groups 1, 2" in pydicom.dcmread(tmp_path / "d").DoseComment
+    assert planned_dose(load_case(tmp_path), beams=beams).files == (tmp_path / "d",)
+    if shutil.which("dciodvfy"):
+        assert (
+            "Error" not in subprocess.run(["dciodvfy", tmp_path / "d"], capture_output=True, text=True).stderr
+        )
+
+
+@pytest.mark.parametrize(("characters", "study"), [("ISO_IR 100", "Ü" * 16), ("ISO_IR 144", "Ж" * 16)])
+def test_the_patients_identity_is_kept_in_its_own_characters(characters, study, tmp_path):
+    plan = m.rtplan(m.field(), SpecificCharacterSet=characters, StudyID=study, IssuerOfPatientID="North")
+    write_dose(tmp_path / "d", DOSE, plan_file=m.save(plan, tmp_path / "p"), description="Łódź 6 MV")
+    written = pydicom.dcmread(tmp_path / "d")
+    assert written.get_item("StudyID").length == 16
+    assert (written.StudyID, written.IssuerOfPatientID) == (study, "North")
+
+
+@pytest.mark.parametrize(("factor", "passed"), [(1, True), (1.1, False), (0.9, False)])
+def test_oblique_planes_are_compared_and_their_edges_hide_no_error(factor, passed, tmp_path):
+    tags = {"orientation": (np.cos(np.pi / 6), 0.5, 0, 0, 0, -1), "offsets": [0]}
+    paths = [
+        m.save(m.rtdose(np.full((1, 12, 12), gy), **tags), tmp_path / n)
+        for n, gy in (("a", 2), ("b", 2 * factor))
+    ]
+    assert compare_dose(*paths).comparison.gamma.pass_rate == 100 * passed
+
+
+def test_relative_doses_are_compared_only_by_their_shapes(tmp_path):
+    paths = [m.save(m.rtdose(DOSE.values * n, DoseUnits="RELATIVE"), tmp_path / str(n)) for n in (1, 2)]
+    with pytest.raises(InputError, match="rescale"):
+        compare_dose(*paths)
+    comparison = compare_dose(*paths, rescale=True).comparison
+    assert (comparison.gamma.pass_rate, comparison.scale) == pytest.approx((100, 0.5))

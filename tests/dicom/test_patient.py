@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,7 @@ def test_a_couch_with_no_density_is_as_scanned(tmp_path):
 
 def test_with_no_ct_a_box_of_water_keeps_its_exact_faces(tmp_path):
     m.save(m.rtstruct(box("Tank", -17.5, 17.3, 20.6, 54)), tmp_path / "structures")
-    with pytest.raises(InputError, match="--body, among: Tank"):
+    with pytest.raises(InputError, match="`body`, among: Tank"):
         build_patient(load_case(tmp_path))
     patient = build_patient(load_case(tmp_path), body="Tank").patient
     np.testing.assert_allclose(patient.body_bounds_cm, [(-1.75, 2.06, -4), (1.73, 5.4, 4)])
@@ -132,3 +133,73 @@ def test_an_implausible_curve_is_refused(rows, cause, tmp_path):
     (tmp_path / "curve.csv").write_text(f"ct_number,relative_electron_density\n{rows}\n")
     with pytest.raises(InputError, match=cause):
         read_density_curve(tmp_path / "curve.csv")
+
+
+OUTLINE = m.prism(m.circle(1) * (64, 51.2), Z)
+RIND = OUTLINE + m.prism(m.circle(1) * (60, 47), Z)
+PTV = box("PTV", -10, 10, -10, 10, "PTV")
+
+
+def patient_of(folder, *rois, with_ct=True):
+    m.water_case(folder)
+    m.save(m.rtstruct(*rois), folder / "structures.dcm")
+    if not with_ct:
+        shutil.rmtree(folder / "ct")
+    return build_patient(load_case(folder))
+
+
+@pytest.mark.parametrize("with_ct", [True, False])
+@pytest.mark.parametrize(
+    ("rois", "body"),
+    [
+        ([m.roi("Skin", RIND), m.roi("Patient Outline", OUTLINE, ""), PTV], "Patient Outline"),
+        ([box("Couch", -100, 100, 56, 90), m.roi("ext", OUTLINE, ""), box("Cord", 0, 8, 20, 28), PTV], "ext"),
+        ([box("Outline", 20, 60, -20, 20), m.roi("Kropp", OUTLINE, ""), PTV], "Kropp"),
+        ([m.roi("Skin", RIND), PTV], "Skin"),
+        ([m.roi("Shell", RIND, "EXTERNAL"), PTV], "Shell"),
+    ],
+)
+def test_the_body_is_known_by_what_it_encloses_and_is_never_hollow(rois, body, with_ct, tmp_path):
+    anatomy = patient_of(tmp_path, *rois, with_ct=with_ct)
+    assert anatomy.body == body and at(anatomy.patient, 2, 2) == (1, True)
+
+
+def test_an_organ_round_the_target_is_not_the_body(tmp_path):
+    rois = box("Brain", -30, 30, -25, 25), PTV
+    assert patient_of(tmp_path, *rois).body == ""  # it is found in the CT
+    plan = m.rtplan(m.field())
+    plan.BeamSequence[0].ControlPointSequence[0].SourceToSurfaceDistance = 1000 - 51.2
+    m.save(plan, tmp_path / "plan.dcm")
+    with pytest.raises(InputError, match="neither a CT nor a body"):
+        build_patient(load_case(tmp_path, ct="none"))
+
+
+@pytest.mark.parametrize("keyhole", [False, True])
+@pytest.mark.parametrize(("hu", "expected"), [(-700, (0.3, True)), (-1000, (0, False))])
+def test_a_hole_in_the_body_has_the_cts_density(keyhole, hu, expected, tmp_path):
+    outer, hole = m.rectangle(-60, 60, -48, 48), m.rectangle(-40, 40, -32, -8)
+    outlines = [np.vstack([outer, outer[:1], hole, hole[:1]])] if keyhole else [outer, hole]
+    frame = np.zeros((32, 40))
+    frame[8:14, 10:30] = hu
+    write_ct(tmp_path, frame)
+    m.save(
+        m.rtstruct(m.roi("BODY", [c for p in outlines for c in m.prism(p, Z)], "EXTERNAL")), tmp_path / "s"
+    )
+    assert at(build_patient(load_case(tmp_path)).patient, 2, -22) == expected
+
+
+def test_an_implant_holds_within_its_artefact_however_large_the_rest_of_its_roi(tmp_path):
+    implants = m.prism(m.rectangle(-44, -32, -8, 8), Z) + m.prism(m.rectangle(0, 48, -24, 24), Z)
+    rois = m.roi("Implants", implants, density=4.0), box("Artefact", -52, -20, -16, 16, density=1.1)
+    patient = build_patient(load_case(m.water_case(tmp_path, rois=rois))).patient
+    assert [at(patient, x, 2)[0] for x in (-50, -38, 22)] == [1.1, 4, 4]
+
+
+def test_a_real_body_is_found_with_no_type_and_no_usual_name(reference_data):
+    for case in (
+        load_case(reference_data("third-party/dicom/raystation-brain"), plan="rtplan_imrt.dcm"),
+        load_case(reference_data("third-party/dicom/tg119-c-shape")),
+    ):
+        rois = [replace(roi, kind="", name=f"R{roi.number}") for roi in case.structures.rois]
+        unnamed = replace(case, structures=replace(case.structures, rois=tuple(rois)))
+        assert build_patient(unnamed).body == f"R{case.structures.find('BODY').number}"

@@ -1,6 +1,7 @@
 """Reading RTIMAGEs: where the pixels lie, which way the signal runs, and what is missing."""
 
 import numpy as np
+import pydicom
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -162,6 +163,48 @@ def test_a_folder_gives_each_portal_image_once(tmp_path, said):
     (tmp_path / "cut.dcm").write_bytes(first.read_bytes()[:200])
     with pytest.raises(InputError, match=r"cut\.dcm"):
         find_images([tmp_path])
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"ImageType": ["DERIVED", "SECONDARY", "DRR"]},
+        {"ImageType": ["DERIVED", "SECONDARY", "FLUENCE"]},
+        {"ImageType": ["DERIVED", "SECONDARY", "PORTAL", "CALCULATED_DOSE"]},
+        {"ImageType": ["DERIVED", "SECONDARY", "PORTAL"], "ReportedValuesOrigin": "PLAN"},
+        {"ImageType": ["DERIVED", "SECONDARY", "PORTAL"], "RescaleType": "MU"},
+        {"ImageType": ["ORIGINAL", "PRIMARY", "PORTAL"], "ExposureSequence": [makers.item(KVP=120)]},
+    ],
+)
+def test_what_the_panel_did_not_measure_is_refused_by_name_too(tmp_path, tags):
+    with pytest.raises(InputError, match="no measured portal image"):
+        find_images([spot_image(tmp_path / "a.dcm", **tags)])
+
+
+@pytest.mark.parametrize("syntax", [uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian])
+def test_a_modality_lut_and_a_meterset_at_the_top_level_are_read(tmp_path, syntax):
+    table = makers.item(ModalityLUTType="CU")
+    table.add_new("LUTDescriptor", "US", [1001, 0, 16])
+    table.add_new("LUTData", "OW", (np.arange(1001) ** 2 // 100).astype("<u2").tobytes())
+    path = spot_image(tmp_path / "a.dcm", RescaleSlope=None, ModalityLUTSequence=[table], MetersetExposure=75)
+    image = read_image(makers.save(pydicom.dcmread(path), path, syntax=syntax))
+    assert (image.pixels.values.max(), image.unit, image.acquisition.mu) == (10_000, "CU", 75)
+
+
+@pytest.mark.parametrize(
+    ("angles", "expected"),
+    [([30, 30, 30], [(30, 60, 60)]), ([359.9, 0, 5], [(359.9, 30, 30), (5, 30, 30)])],
+)
+def test_frames_at_one_gantry_angle_are_added_up(tmp_path, angles, expected):
+    exposures = [
+        makers.item(ReferencedFrameNumber=n, GantryAngle=angle, MetersetExposure=10 * n)
+        for n, angle in enumerate(angles, 1)
+    ]
+    tags = {"NumberOfFrames": 3, "ExposureSequence": exposures, "RescaleIntercept": -1}
+    path = spot_image(tmp_path / "a.dcm", lambda spot: np.array([100 + n * spot for n in (1, 2, 3)]), **tags)
+    images = [read_image(path, None, label.frames) for label in find_images([path])]
+    found = [(i.acquisition.gantry_deg, i.acquisition.mu, i.pixels.values.max()) for i in images]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_inspect_says_what_an_image_states(tps, tmp_path):

@@ -36,3 +36,19 @@ def test_an_asymmetric_field_lands_where_the_room_puts_it(position, angles, run)
             half = (profile[0] + profile[-1]) / 2
             assert profile[-1] < 0.1 * profile[0]
             assert np.interp(-half, -profile, across_cm) == pytest.approx(0, abs=0.03)
+
+
+@pytest.mark.parametrize("algorithm", ["cc", "pb", "mc"])
+def test_enhanced_jaws_on_a_pitched_patient_who_lies_on_the_left_side(algorithm, run):
+    """The source is above the right side, and the raised head leans 20° towards it."""
+    field = m.enhanced(m.field(1, (5, 25), (-25, -5)))
+    field.ControlPointSequence[0].TableTopPitchAngle = 20
+    m.water_case("case", field, position="HFDL", counts=(40, 32, 30))
+    sin, cos = np.sin(np.radians(20)), np.cos(np.radians(20))
+    room_axes = np.array([(0, -1, 0), (sin, 0, cos), (-cos, 0, sin)])  # right, to the gantry, up
+    in_room = [(15, -15, 35), (15, -15, -35), (-15, -15, 35), (15, 2, -35), (15, -32, 35)]
+    np.savetxt("points.csv", in_room @ room_axes, delimiter=",", header="x_mm,y_mm,z_mm", comments="")
+    options = ["--uncertainty", 3] * (algorithm == "mc")
+    result = run("compute-dose", "case", "--points", "points.csv", "--algorithm", algorithm, *options).json
+    near, far, *outside = (point["dose_gy"] for point in result["points"])
+    assert 1.25 < near / far < 1.75 and max(outside) < 0.1 * far

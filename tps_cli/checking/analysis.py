@@ -78,6 +78,7 @@ class Analysis:
         points_cm: np.ndarray | None,
         blamed: Path | str | None,
         body: np.ndarray | None = None,
+        extended: Volume | None = None,
     ) -> Comparison:
         """Gamma counts in the `body`, a mask on the reference's grid. An error names what is `blamed`."""
         mask = self.within.mask(reference.grid) if self.within else None
@@ -93,6 +94,7 @@ class Analysis:
                 rois=self.rois,
                 metrics=self.metrics,
                 points_cm=points_cm,
+                extended=extended,
             )
         except InputError as error:
             raise InputError(error.cause, error.remedy, file=blamed) from None

@@ -95,7 +95,7 @@ def check_plan(
             delivered = delivery.deliver(setup, beam or BeamChoice(), settings)
         if scope := dose_scope(setup, delivered):
             warn(f"Only part of the plan is checked: beam {', '.join(map(str, scope))}.")
-        planned = planned_dose(setup.case, dose=dose, beams=scope)
+        planned = planned_dose(setup.case, dose=dose, beams=scope, relative=rescale)
         analysis.warn_of_odd_criteria(planned.volume)
         again = Recomputation(setup, setup.case, delivered, planned, settings, calculation.cache)
         check_outputs(outputs, inputs := [*filter(None, [points]), *again.inputs])

@@ -27,6 +27,7 @@ from tps_cli.formats.points import read_points
 class _Side(NamedTuple):
     volume: Volume
     header: DoseHeader | None = None  # where it came from a file
+    extended: Volume | None = None  # past the edges of oblique planes
 
     def __str__(self) -> str:
         return f"{self.header.path}, {_scope(self.header)}" if self.header else "a dose in memory"
@@ -69,7 +70,7 @@ def compare_dose(
         TARGET_PERCENT if target_percent is None else target_percent,
     )
     with collect_warnings() as warnings:
-        wanted, found = _read(reference), _read(evaluated)
+        wanted, found = _read(reference, rescale), _read(evaluated, rescale)
         files = {
             role: side.header.path
             for role, side in (("reference", wanted), ("evaluated", found))
@@ -86,10 +87,12 @@ def compare_dose(
         analysis.warn_of_odd_criteria(wanted.volume)
         wanted.volume.grid.require_room(COMPARING_BYTES, "Export the reference on a coarser grid.")
         points_cm = read_points(points) if points else None
-        identity = _identity(files | ({"structures": structures} if structures else {}))
+        identity = _identity(wanted, found, structures)
         with timed() as timing:
             blamed = " and ".join(map(str, files.values())) or None
-            comparison = analysis.compare(wanted.volume, found.volume, points_cm, blamed)
+            comparison = analysis.compare(
+                wanted.volume, found.volume, points_cm, blamed, extended=found.extended
+            )
             verdict = _judge(comparison, analysis, contours, identity, all_checks)
     subject = [("Reference", str(wanted)), ("Evaluated", str(found))]
     uids = [
@@ -132,19 +135,21 @@ def _judge(
     return full.of_gamma
 
 
-def _read(source: AnyPath | Volume | Dose) -> _Side:
+def _read(source: AnyPath | Volume | Dose, relative: bool) -> _Side:
     if isinstance(source, Volume):
         return _Side(source)
-    dose = source if isinstance(source, Dose) else read_dose(as_path(source))
+    dose = source if isinstance(source, Dose) else read_dose(as_path(source), relative=relative)
     if dose.volume.values.max() <= 0:
         warn(f"{dose.header.path} holds no dose above zero.")
-    return _Side(dose.volume, dose.header)
+    return _Side(dose.volume, dose.header, None if dose.extended is dose.volume else dose.extended)
 
 
-def _identity(files: dict[str, Path]) -> Check:
+def _identity(wanted: _Side, found: _Side, structures: Path | None) -> Check:
     """Doses of two plans are often compared on purpose, so only the patient counts."""
-    headers = {role: open_header(path) for role, path in files.items() if path.is_file()}
-    return identity_check((role, header.text("PatientID")) for role, header in headers.items() if header)
+    sides = ("reference", wanted), ("evaluated", found)
+    patients = [(role, side.header.patient_id) for role, side in sides if side.header]
+    drawn = open_header(structures) if structures else None
+    return identity_check(patients + ([("structures", drawn.text("PatientID"))] if drawn else []))
 
 
 def _warn_of_mismatch(reference: DoseHeader, evaluated: DoseHeader) -> None:
@@ -153,7 +158,7 @@ def _warn_of_mismatch(reference: DoseHeader, evaluated: DoseHeader) -> None:
             f"{reference.path} and {evaluated.path} are in different frames of reference. "
             "Their coordinates are compared as they stand, with no registration."
         )
-    if reference.path.samefile(evaluated.path):
+    if reference.path.exists() and evaluated.path.exists() and reference.path.samefile(evaluated.path):
         warn(f"{reference.path} is compared with itself.")
     if reference.summation and evaluated.summation and _scope(reference) != _scope(evaluated):
         warn(f"{reference.path} is a {_scope(reference)}, but {evaluated.path} is a {_scope(evaluated)}.")

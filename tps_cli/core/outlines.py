@@ -77,7 +77,7 @@ def _share_within(small: np.ndarray, large: np.ndarray) -> float:
     pixel = np.maximum(np.ptp(small, axis=0), 1e-6) / _SAMPLES
     origin = small.min(axis=0) + pixel / 2
     own, other = (filled(edges_of([p]), origin, pixel, (_SAMPLES, _SAMPLES)) for p in (small, large))
-    return np.count_nonzero(own & other) / max(np.count_nonzero(own), 1)
+    return float(other[own].mean()) if own.any() else 0.0
 
 
 def _boundary(outlines: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class ContourSlab:
             return True
         x, y = self.polygons[0].T
         cells = np.rint(x * 10) + 1j * np.rint(y * 10)  # of 1 mm
-        return np.count_nonzero(cells != np.roll(cells, 1)) > np.unique(cells).size
+        return int(np.count_nonzero(cells != np.roll(cells, 1))) > np.unique(cells).size
 
     def mask(self, grid: Grid) -> np.ndarray:
         """[y, x]: which of the grid's columns have their centre inside."""
@@ -149,7 +149,7 @@ def slabs_of(
     z = np.array(list(planes))
     gaps, (under, over) = np.diff(z), _slice_gaps_cm(z, slices_cm)
     next_slice = np.abs(gaps - over[:-1]) <= 2 * _ON_SLICE_CM
-    by_slices = 2 * np.count_nonzero(next_slice) >= max(gaps.size, 1)
+    by_slices = 2 * int(next_slice.sum()) >= max(gaps.size, 1)
     spanned = np.full(gaps.size, unbroken) | (next_slice & by_slices)
     outlines = list(planes.values())
     for k in np.flatnonzero(~spanned & _is_a_step(gaps, by_slices)).tolist():

@@ -19,11 +19,13 @@ from tps_cli.core.plan import Beam, Plan
 from tps_cli.core.structures import StructureSet
 from tps_cli.core.timing import untimed
 from tps_cli.formats.density_curve import read_density_curve
+from tps_cli.formats.dicom.archives import archive_of
 from tps_cli.formats.dicom.ct import CtSeries, ct_series, read_ct
 from tps_cli.formats.dicom.dataset import Item
+from tps_cli.formats.dicom.dose_parts import dose_header
 from tps_cli.formats.dicom.folder import Entry, scan_folder
 from tps_cli.formats.dicom.matching import Choice, choose, choose_doses
-from tps_cli.formats.dicom.rtdose import dose_header, read_dose
+from tps_cli.formats.dicom.rtdose import read_dose_parts, summed
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.formats.dicom.writing import MANUFACTURER
@@ -51,7 +53,8 @@ class Case:
         """The inputs that no output may replace. Doses that this program wrote are not among them."""
         headers = (header for entry in self.entries for header in entry.headers)
         found = [header.path for header in headers if header.text("Manufacturer") != MANUFACTURER]
-        return found + [part.path for part in (self.plan, self.structures) if part and part.path]
+        found += [part.path for part in (self.plan, self.structures) if part and part.path]
+        return found + list(filter(None, {archive_of(entry.path) for entry in self.entries}))
 
     @property
     def header(self) -> Item:
@@ -72,7 +75,7 @@ class Case:
 
     def require_plan(self) -> Plan:
         if self.plan is None:
-            raise InputError("there is no RTPLAN", "Export it, or name one with --plan.", file=self.folder)
+            raise InputError("there is no RTPLAN", "Export it, or name one with `plan`.", file=self.folder)
         return self.plan
 
 
@@ -138,11 +141,17 @@ def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, c
     drawn = choose(folder, entries, "RTSTRUCT", structures, referenced=wanted, frames=frames)
     if drawn:
         frames = frames & drawn.frame_uids or frames or drawn.frame_uids
+    drawn_on = drawn.referenced_series if drawn else ()
     scanned = choose(
-        folder, entries, "CT", ct, referenced=drawn.referenced_series if drawn else (), frames=frames
+        folder, entries, "CT", ct, referenced=drawn_on, frames=frames, trusted=structures is not None
     )
     series = ct_series(scanned.headers) if scanned else None
     frame_uid = (series and series.frame_uid) or min(frames, default="")
+
+    if drawn and drawn.frame_uids and frame_uid not in drawn.frame_uids:
+        drawn_frame_uid = min(frames & drawn.frame_uids or drawn.frame_uids)  # it was taken all the same
+    else:
+        drawn_frame_uid = frame_uid
 
     used = filter(None, (plan_entry, drawn, scanned))
     patient_ids = tuple(dict.fromkeys((e.modality, h.text("PatientID")) for e in used for h in e.headers))
@@ -151,7 +160,7 @@ def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, c
     return Case(
         folder,
         _positioned(the_plan, series) if the_plan and series else the_plan,
-        _read_structures(drawn.path, series, frame_uid) if drawn else None,
+        _read_structures(drawn.path, series, drawn_frame_uid) if drawn else None,
         series,
         frame_uid,
         tuple(entries),
@@ -179,12 +188,12 @@ def build_patient(
     overrides = overrides_of(structures, densities or {}, boluses, case.ct is not None)
     with untimed():
         curve = read_density_curve(density_curve) if density_curve else DEFAULT_CURVE
-        ct = _read_ct(case, case.ct) if case.ct else None
+        ct = _read_ct(case.ct) if case.ct else None
     outline = named or body_roi(structures, ct, _inner_points_cm(case.plan))
     if ct:
         source = f"CT, by {density_curve or 'the default curve'}"
         if not density_curve:
-            warn(f"The default density curve is used ({curve}). Give your scanner's with --density-curve.")
+            warn(f"The default density curve is used ({curve}). Give your scanner's with `density_curve`.")
         if not outline:
             warn("No ROI outlines the body, so it was found in the CT. A thin couch in the CT is left out.")
         patient = make_patient(ct, curve, outline or find_body(ct), overrides)
@@ -196,33 +205,33 @@ def build_patient(
         patient = make_patient(None, curve, outline, overrides)
     else:
         names = ", ".join(roi.name for roi in structures.rois if not roi.is_empty)
-        remedy = f"Name the body with --body, among: {names}." if names else "Export the CT or the RTSTRUCT."
+        remedy = f"Name the body with `body`, among: {names}." if names else "Export the CT or the RTSTRUCT."
         raise InputError("there is neither a CT nor a body contour", remedy, file=case.folder)
     scanned_cm = ct.grid.bounds_cm if ct else None
     return Anatomy(patient, outline.name if outline else "", tuple(overrides), source, scanned_cm)
 
 
-def planned_dose(case: Case, *, dose: Choice = None, beams: Collection[int] | None = None) -> PlannedDose:
-    """The planning system's dose of the whole plan, or of the beams with these numbers."""
-    parts = choose_doses(case.folder, case.entries, case.require_plan(), dose, beams)
-    total: Volume | None = None
+def planned_dose(
+    case: Case, *, dose: Choice = None, beams: Collection[int] | None = None, relative: bool = False
+) -> PlannedDose:
+    """The planning system's dose of the whole plan, or of the beams with these numbers.
+
+    With `relative`, it may be in relative units.
+    """
+    plan = case.require_plan()
+    parts = choose_doses(case.folder, case.entries, plan, dose, beams)
     for part in parts:
-        if case.frame_uid and part.frame_uids - {case.frame_uid}:
+        if case.frame_uid and part.frame_uids - {case.frame_uid, plan.frame_uid}:
             cause = "its frame of reference is not the case's"
             raise InputError(cause, "Export the dose that was computed on this case.", file=part.path)
-        with untimed():
-            volume = read_dose(part.path).volume
-        if total and (
-            volume.grid.counts != total.grid.counts
-            or not np.allclose(volume.grid.bounds_cm, total.grid.bounds_cm, rtol=0, atol=0.002)
-        ):
-            cause = f"its grid is not that of {parts[0].path.name}, so the two cannot be added"
-            raise InputError(cause, "Export the dose summed by PLAN.", file=part.path)
-        total = Volume(total.grid, total.values + volume.values) if total else volume
-    assert total is not None
+    with untimed():
+        # Relative doses of several beams have no common scale.
+        total = summed(
+            [read_dose_parts(part.headers, relative=relative and len(parts) == 1) for part in parts]
+        )
     return PlannedDose(
-        total,
-        tuple(part.path for part in parts),
+        total.volume,
+        tuple(header.path for part in parts for header in part.headers),
         tuple(part.header.text("PatientID") for part in parts),
         tuple(uid for part in parts for uid in dose_header(part.header).plan_uids if uid),
     )
@@ -264,8 +273,8 @@ def _refuse_two_densities(structures: StructureSet, densities: Mapping[str, floa
             raise InputError(f"{one} and {other} are one ROI, with two densities", "Give it one.")
 
 
-def _read_ct(case: Case, series: CtSeries) -> Volume:
-    header = next(e.header for e in case.entries if (e.modality, e.uid) == ("CT", series.uid))
+def _read_ct(series: CtSeries) -> Volume:
+    header = series.slices[0][0]
     voxels = math.prod([len(series.files), header.integer("Rows"), header.integer("Columns")])
     require_memory(f"a CT of {voxels:,} voxels", _CT_VOXEL_BYTES * voxels, "Export fewer or thicker slices.")
     return read_ct(series)

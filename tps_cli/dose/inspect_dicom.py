@@ -11,7 +11,7 @@ from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
 from tps_cli.fluence.leaves import recognise
 from tps_cli.formats.dicom.dataset import modality_of, open_header
 from tps_cli.formats.dicom.folder import Entry, scan_folder
-from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.formats.dicom.rtdose import Dose, read_dose, read_dose_parts
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.reports.inspection import Inspection, TitledListing
@@ -19,7 +19,7 @@ from tps_cli.reports.text import grid_line
 
 
 def inspect_dicom(path: Path) -> Inspection | None:
-    if path.is_dir():
+    if path.is_dir() or path.suffix.lower() == ".zip":
         return _case(path)
     header = open_header(path) if path.is_file() else None
     inspector = _BY_MODALITY.get(modality_of(header)) if header else None
@@ -105,7 +105,10 @@ def _structures(path: Path) -> Inspection:
 
 
 def _dose(path: Path) -> Inspection:
-    dose = read_dose(path)
+    return _of_dose(read_dose(path, relative=True))
+
+
+def _of_dose(dose: Dose) -> Inspection:
     grid, header, highest_gy = dose.volume.grid, dose.header, float(dose.volume.values.max())
     facts = {
         "summation": header.summation,
@@ -115,7 +118,7 @@ def _dose(path: Path) -> Inspection:
     }
     scope = " ".join([header.summation, ", ".join(map(str, header.beams))])
     rows = [("Summed by", scope), ("Grid", grid_line(grid)), ("Maximum", f"{highest_gy:.4g} Gy")]
-    return Inspection("dose", facts, [TitledListing(f"Dose {path}", ("", ""), rows)])
+    return Inspection("dose", facts, [TitledListing(f"Dose {header.path}", ("", ""), rows)])
 
 
 _BY_MODALITY = {"RTPLAN": _plan, "RTSTRUCT": _structures, "RTDOSE": _dose}
@@ -147,6 +150,8 @@ def _case(folder: Path) -> Inspection | None:
 
 def _contents(entry: Entry) -> Inspection | None:
     try:
+        if entry.modality == "RTDOSE":
+            return _of_dose(read_dose_parts(entry.headers, relative=True))
         return _BY_MODALITY[entry.modality](entry.path) if entry.modality in _BY_MODALITY else None
     except InputError as error:
         warn(str(error))

@@ -67,7 +67,7 @@ def fit_epid_kernel(
             opened = []
             for label, jaws, image_mu in zip(labels, all_jaws, all_mu, strict=True):
                 with untimed():
-                    image = read_image(label.path, missing)
+                    image = read_image(label.path, missing, label.frames)
                 check_beam(image, model)
                 model.warn_if_extrapolating(jaws.size_cm)
                 opened.append(_open_image(image, jaws, image_mu))

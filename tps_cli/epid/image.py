@@ -25,6 +25,7 @@ class Acquisition:
     plan_uid: str = ""
     beam_number: int | None = None
     patient_id: str = ""
+    frames: tuple[int, ...] = ()  # those of a multi-frame file that it is the sum of; by default all
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def named(images: Sequence[Acquisition], name: str | Path, option: str) -> Acqui
     found = [image for image in images if path.is_file() and path.samefile(image.path)]
     found = found or [i for i in images if i.path.parts[-len(path.parts) :] == path.parts]
     found = found or [image for image in images if image.path.stem == str(name)]
-    if len(found) != 1:
+    if len({image.path for image in found}) != 1:
         cause = f"{option} names {str(name)!r}, which {'fits several' if found else 'is none'} of the images"
         raise InputError(cause, f"Choose among {_listed(found or images, whole=True)}.")
     return found[0]
@@ -49,7 +49,8 @@ def match_images(
     images: Sequence[Acquisition], plan: Plan, beams: Sequence[Beam], by_hand: Mapping[str | Path, int]
 ) -> dict[int, list[Match]]:
     """The images of each of `beams`, by its number. The plan's other beams may claim images too."""
-    paired = {named(images, name, "`PortalImages.by_hand`"): number for name, number in by_hand.items()}
+    files = {named(images, name, "`PortalImages.by_hand`").path: number for name, number in by_hand.items()}
+    paired = {image: files[image.path] for image in images if image.path in files}  # with all their frames
     known = [beam.number for beam in plan.beams]
     if unknown := set(paired.values()) - set(known):
         cause = f"`PortalImages.by_hand` names beam {min(unknown)}, which is no treatment beam of the plan"

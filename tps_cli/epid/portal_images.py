@@ -165,7 +165,8 @@ class PortalImages(Delivery):
         for done in range(0, len(labels), thread_count()):
             with untimed():
                 images = [
-                    read_image(label.path, self.missing) for label in labels[done : done + thread_count()]
+                    read_image(label.path, self.missing, label.frames)
+                    for label in labels[done : done + thread_count()]
                 ]
             for image in images:
                 check_beam(image, unit.model)

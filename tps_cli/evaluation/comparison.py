@@ -114,15 +114,17 @@ def compare(
     rois: Sequence[Roi] = (),
     metrics: Sequence[Metric] = DEFAULT_METRICS,
     points_cm: np.ndarray | None = None,
+    extended: Volume | None = None,
 ) -> Comparison:
     """Compare two doses in the same coordinates. `mask`, on the reference's grid, limits all but the DVHs.
 
     With `rescale`, the evaluated dose is first multiplied by the one factor that makes the median ratio of
-    the two, where the reference is above half its maximum, 1.
+    the two, where the reference is above half its maximum, 1. Gamma searches `extended` where the evaluated
+    dose ends within its grid: in a fall to 0, it would find any dose.
     """
     _, counted = counted_points(reference.values, criteria, mask)
     points_outside(reference.grid, counted, evaluated.grid)  # refuses grids that do not overlap
-    found = resample(evaluated, reference.grid).values[counted]
+    found = resample(extended or evaluated, reference.grid).values[counted]
     covered = ~np.isnan(found)
     wanted, found = reference.values[counted][covered], found[covered]
     ratio, scale = _high_dose_ratio(wanted, found), None
@@ -142,7 +144,8 @@ def compare(
             f"The evaluated dose is {ratio:.3g} times the reference. Check that both are for the same beams "
             "and number of fractions; `rescale` compares their shapes alone."
         )
-    gamma = gamma_index(reference, evaluated, criteria, mask=mask)
+    searched = Volume(extended.grid, extended.values * np.float32(scale or 1)) if extended else evaluated
+    gamma = gamma_index(reference, searched, criteria, mask=mask)
     return Comparison(
         reference,
         evaluated,

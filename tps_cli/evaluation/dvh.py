@@ -144,7 +144,7 @@ def _cropped(dose: Volume, low_cm: np.ndarray, high_cm: np.ndarray) -> Volume:
 
 def _lines(slab: ContourSlab, step_cm: float) -> tuple[np.ndarray, np.ndarray, float]:
     """The y and z of the lines through a slab, and the cross-section in cm² that each stands for."""
-    y = slab.edges_cm[:, 1]
+    y = slab.edges_cm[:, 1::2]
     height, thickness = float(np.ptp(y)), slab.high_cm - slab.low_cm
     count = int(np.clip(height * max(thickness, step_cm) / step_cm**2, _LEAST_LINES, 100_000))
     order = np.arange(count) - (count - 1) / 2  # about the middle, so that z averages to the slab's own

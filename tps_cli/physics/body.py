@@ -33,7 +33,7 @@ def body_roi(structures: StructureSet, ct: Volume | None, inner_cm: Sequence[Tri
     if external or not drawn:
         return next(iter(external), None)
     if found := _enclosing(drawn, ct, inner_cm):
-        warn(f"No ROI has the type EXTERNAL; {found.name} is taken as the body. Choose another with --body.")
+        warn(f"No ROI has the type EXTERNAL; {found.name} is taken as the body. Choose another with `body`.")
     return found
 
 
@@ -53,15 +53,15 @@ def _enclosing(rois: list[Roi], ct: Volume | None, inner_cm: Sequence[Triple]) -
     numbers = _nearest(ct, grid) if ct else None
 
     def voxels(points_cm: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Indices into a mask with a rim of one voxel."""
-        return tuple(np.rint(grid.indices(points_cm) + 1).clip(0, _SURVEY_VOXELS + 1).astype(int).T)
+        """Indices into a mask with a rim of two voxels."""
+        return tuple(np.rint(grid.indices(points_cm) + 2).clip(0, _SURVEY_VOXELS + 3).astype(int).T)
 
     marks = {roi: voxels(_some_vertices_cm(roi)) for roi in rois}
     ranks = {}
     for roi in (roi for roi in rois if roi.kind not in TARGET_KINDS):
         own = roi.mask(grid)
         solid = _solid(roi, grid)
-        near = ndimage.maximum_filter(np.pad(solid, 1), 3)
+        near = ndimage.maximum_filter(np.pad(solid, 2), 3)
         held = {other: near[mark].mean() > 0.5 for other, mark in marks.items() if other is not roi}
         if not solid.any() or not all(inside for other, inside in held.items() if other.kind in TARGET_KINDS):
             continue
@@ -141,7 +141,7 @@ def find_body(ct: Volume) -> Volume:
     square = np.ones((1, 3, 3), bool)
     labels, count = ndimage.label(ndimage.binary_opening(coarse, square))
     if not count:
-        raise InputError("no body is found in the CT", "Export its RTSTRUCT, and name the body with --body.")
+        raise InputError("no body is found in the CT", "Export its RTSTRUCT, and name the body with `body`.")
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
     near = ndimage.maximum_filter((sizes >= _SMALLEST_PART * sizes.max())[labels], size=(3, 5, 5))

@@ -57,7 +57,7 @@ def overrides_of(
         elif is_bolus and boluses is not None and roi.number not in boluses:
             warn(
                 f"The bolus {roi.name} is left out for beams that do not refer to it. "
-                f'Put it in place for all with --density "{roi.name}=1".'
+                f'Put it in place for all with `densities="{roi.name}=1"`.'
             )
         elif override := _assigned(replace(roi, kind="BOLUS") if is_bolus else roi, has_ct):
             assigned.append(override)
@@ -71,7 +71,7 @@ def _drawn(roi: Roi, structures: StructureSet) -> Roi:
 
 
 def _assigned(roi: Roi, has_ct: bool) -> Override | None:
-    remedy = f'Set it with --density "{roi.name}=VALUE".'
+    remedy = f'Set it with `densities="{roi.name}=VALUE"`.'
     density, source = roi.electron_density, "RTSTRUCT"
     if density is None and roi.mass_density is not None:
         density, source = electron_density_of(roi.mass_density), "RTSTRUCT, from its mass density"
@@ -109,7 +109,7 @@ def make_patient(
         inside = np.zeros(grid.shape, bool)
         inside[here] = body.values[there]
     if not inside.any():
-        raise InputError("the body holds no voxel", "Check its contours, or choose another ROI with --body.")
+        raise InputError("the body holds no voxel", "Check its contours, or choose another ROI with `body`.")
 
     density = inside.astype(np.float32)
     if ct and isinstance(body, Roi):

@@ -1,9 +1,9 @@
 """Reading an RTIMAGE: its signal, where its pixels lie, and what it says of its beam."""
 
-import filecmp
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM, Jaws
-from tps_cli.epid.image import Acquisition, Pixels, PortalImage
+from tps_cli.epid.files.rtimage_writing import FLUENCE_UNIT
+from tps_cli.epid.image import Acquisition, Pixels, PortalImage, degrees_apart
+from tps_cli.formats.dicom.copies import is_copy
 from tps_cli.formats.dicom.dataset import Item, modality_of, open_dicom, open_header
 from tps_cli.formats.files import files_in
 
@@ -19,7 +21,11 @@ MAX_IMAGES = 1000
 SIDE_PIXELS = (8, 4096)
 MAX_SIDE_CM = 150.0
 _DISTANCE_CM, _PIXEL_MM = (50.0, 300.0), (0.05, 20.0)
-_NO_BEAM_IMAGES = {"DRR", "SIMULATOR", "RADIOGRAPH", "BLANK", "CALCULATED_DOSE"}
+_NO_BEAM_TYPES = ("DRR", "SIMULATOR", "RADIOGRAPH", "BLANK")
+_COMPUTED_TYPES = ("FLUENCE", "CALCULATED", "PREDICT", "PLANNED", "SIMULATED")
+_KILOVOLTS = (30, 1000)  # of an X-ray tube; some exporters state a linac's MV in the same tag
+_SAME_GANTRY_DEG = 0.25
+_MEASURE = "Name an image that the panel took of the treatment beam."
 _SATURATED_SHARE = 0.001
 
 
@@ -39,25 +45,77 @@ class MissingTags:
 
 
 def find_images(paths: Iterable[Path]) -> list[Acquisition]:
-    """The RTIMAGEs named, and those in and below the folders named. Copies count once."""
-    seen: dict[str, list[Path]] = defaultdict(list)
+    """The measured RTIMAGEs named, and those in and below the folders named. Copies count once."""
+    seen: dict[str, list[Item]] = defaultdict(list)
     found = []
     for path in paths:
         headers = [open_dicom(path, "RTIMAGE")] if path.is_file() else _headers_below(path)
         for header in headers:
+            if kind := _other_kind(header) or _computed_kind(header):
+                raise header.error(f"it is no measured portal image, but {kind}", _MEASURE)
             namesakes = seen[header.text("SOPInstanceUID")]
-            if not any(filecmp.cmp(header.path, other, shallow=False) for other in namesakes):
-                namesakes.append(header.path)
-                found.append(_acquisition(header))
+            if not any(is_copy(header, other) for other in namesakes):
+                namesakes.append(header)
+                found += [acquisition(header, frames) for frames in _frames_by_angle(header)]
     return found
+
+
+def _other_kind(item: Item) -> str:
+    """What an image is, where it does not show the treatment beam at all."""
+    types = item.text("ImageType").upper().split("\\")
+    if kind := next((kind for kind in _NO_BEAM_TYPES if kind in types), ""):
+        return f"of type {kind}"
+    kilovolts = [place.number("KVP", 0) for place in (item, *item.items("ExposureSequence"))]
+    return next((f"taken at {kv:g} kV" for kv in kilovolts if _KILOVOLTS[0] <= kv < _KILOVOLTS[1]), "")
+
+
+def _computed_kind(item: Item) -> str:
+    """What an image is, where it was computed. Compared with the plan, such an image could only pass."""
+    types = item.text("ImageType").upper().split("\\")
+    if kind := next((kind for kind in types if any(word in kind for word in _COMPUTED_TYPES)), ""):
+        return f"of type {kind}"
+    if types[0] != "DERIVED" or any("ACQUIRED" in kind for kind in types):
+        return ""
+    label = " ".join(
+        map(item.text, ("RTImageLabel", "RTImageName", "RTImageDescription", "SeriesDescription"))
+    )
+    from_plan = item.text("ReportedValuesOrigin").upper() == "PLAN"
+    if from_plan or item.text("ConversionType").upper() == "SYN" or "PREDICT" in label.upper():
+        return "derived from a plan"
+    return "a fluence" if item.text("RescaleType").upper() == FLUENCE_UNIT else ""
+
+
+def _frames_by_angle(item: Item) -> list[tuple[int, ...]]:
+    """The frames that are added up: all of them, or along an arc each run at one gantry angle."""
+    count, exposures = item.integer("NumberOfFrames", 1), item.items("ExposureSequence")
+    if not 1 < count <= MAX_IMAGES:
+        return [()]
+    angles = {
+        e.integer("ReferencedFrameNumber", n) - 1: e.number_or_none("GantryAngle")
+        for n, e in enumerate(exposures, 1)
+    }
+    runs: list[list[int]] = []
+    start_deg: float | None = None
+    for frame in range(count):
+        angle_deg = angles.get(frame)
+        if not runs or (
+            angle_deg is not None
+            and start_deg is not None
+            and degrees_apart(angle_deg, start_deg) > _SAME_GANTRY_DEG
+        ):
+            runs.append([])
+            start_deg = None
+        start_deg = angle_deg if start_deg is None else start_deg
+        runs[-1].append(frame)
+    return list(map(tuple, runs)) if len(runs) > 1 else [()]
 
 
 def _headers_below(folder: Path) -> list[Item]:
     headers = []
     for header in filter(None, map(open_header, files_in(folder))):
         if modality_of(header) == "RTIMAGE":
-            if kinds := _NO_BEAM_IMAGES.intersection(header.text("ImageType").upper().split("\\")):
-                warn(f"{header.path.name} is no portal image but of type {kinds.pop()}, and is left out.")
+            if kind := _other_kind(header) or _computed_kind(header):
+                warn(f"{header.path.name} is no measured portal image but {kind}, and is left out.")
             else:
                 headers.append(header)
         elif not modality_of(header) and len(header.dataset) < 8 and header.path.name.upper() != "DICOMDIR":
@@ -69,25 +127,40 @@ def _headers_below(folder: Path) -> list[Item]:
     return headers
 
 
-def read_image(path: Path, missing: MissingTags | None = None) -> PortalImage:
-    item, missing = open_dicom(path, "RTIMAGE"), missing or MissingTags()
+def read_image(path: Path, missing: MissingTags | None = None, frames: tuple[int, ...] = ()) -> PortalImage:
+    """The sum of `frames`, by default of all."""
+    item, missing = (
+        _opened(path, path.stat().st_mtime_ns) if frames else open_dicom(path, "RTIMAGE"),
+        missing or MissingTags(),
+    )
+    if kind := _other_kind(item):
+        raise item.error(f"it is no image of a treatment beam, but {kind}", _MEASURE)
     shape = item.integer("Rows"), item.integer("Columns")
     if min(shape) < SIDE_PIXELS[0] or max(shape) > SIDE_PIXELS[1]:
         raise item.error(
             f"it has {shape[0]} x {shape[1]} pixels; a side may have {SIDE_PIXELS[0]} to {SIDE_PIXELS[1]}"
         )
-    if (frames := item.integer("NumberOfFrames", 1)) > 1:
-        raise item.error(f"it holds {frames} frames", "Export each integrated image as a file of its own.")
+    if (count := item.integer("NumberOfFrames", 1)) > MAX_IMAGES:
+        raise item.error(
+            f"it holds {count} frames, over the limit of {MAX_IMAGES}", "Export the integrated image."
+        )
     sid_cm = _distance_cm(item, "RTImageSID", missing.sid_cm, "`MissingTags.sid_cm`")
     sad_cm = _distance_cm(item, "RadiationMachineSAD", missing.sad_cm, "`MissingTags.sad_cm`")
     steps_cm = _steps_cm(item, missing.pixel_mm)
     if (side_cm := max(np.linalg.norm(steps_cm, axis=1) * shape)) > MAX_SIDE_CM:
         raise item.error(f"it is {side_cm:.0f} cm wide, over the limit of {MAX_SIDE_CM:g} cm")
     first_cm, offset_cm = _placement_cm(item, -np.subtract(shape, 1) / 2 @ steps_cm, missing.offset_cm)
-    values, rescale = _signal(item, missing.invert)
+    values, rescale = _signal(item, missing.invert, frames)
     panel_deg, unit = item.number("XRayImageReceptorAngle", 0), item.text("RescaleType").upper()
+    unit = next((table.text("ModalityLUTType").upper() for table in item.items("ModalityLUTSequence")), unit)
     pixels = Pixels(values, first_cm, steps_cm)
-    return PortalImage(_acquisition(item), pixels, sid_cm, sad_cm, panel_deg, offset_cm, unit, rescale)
+    return PortalImage(acquisition(item, frames), pixels, sid_cm, sad_cm, panel_deg, offset_cm, unit, rescale)
+
+
+@lru_cache(maxsize=1)
+def _opened(path: Path, changed_ns: int) -> Item:
+    """An arc's file is read once for all its frames."""
+    return open_dicom(path, "RTIMAGE")
 
 
 def _distance_cm(item: Item, keyword: str, given_cm: float | None, option: str) -> float:
@@ -152,11 +225,15 @@ def _placement_cm(
     return first_cm, offset_cm
 
 
-def _signal(item: Item, invert: bool) -> tuple[np.ndarray, tuple[float, float]]:
+def _signal(item: Item, invert: bool, frames: tuple[int, ...]) -> tuple[np.ndarray, tuple[float, float]]:
     """Polarity comes from the tags or the user, never from the look of the image."""
     if item.integer("SamplesPerPixel", 1) != 1 or item.text("PixelIntensityRelationship").upper() == "LOG":
         raise item.error("its values are colours or logarithms", "Export the integrated dose image.")
-    stored = item.pixels()[0]
+    stored = item.pixels(frames)
+    if item.integer("NumberOfFrames", 1) > 1:
+        warn(f"The frames of {item.path.name} are added up, each as the signal of its own part of the beam.")
+    if tables := item.items("ModalityLUTSequence"):
+        return _looked_up(item, tables[0], stored, invert), (1.0, 0.0)
     slope, intercept = item.number("RescaleSlope", 1), item.number("RescaleIntercept", 0)
     if not item.has("RescaleSlope"):
         warn("Images with no RescaleSlope are taken by their stored values, which must all have one scale.")
@@ -173,18 +250,41 @@ def _signal(item: Item, invert: bool) -> tuple[np.ndarray, tuple[float, float]]:
         warn(
             f"{item.path.name} has many pixels at the end of its range. If it is saturated, the dose is low."
         )
-    return (stored * slope + intercept).astype(np.float32), (slope, intercept)
+    return (stored.sum(axis=0, dtype=float) * slope + len(stored) * intercept).astype(np.float32), (
+        slope,
+        intercept,
+    )
 
 
-def _acquisition(item: Item) -> Acquisition:
+def _looked_up(item: Item, table: Item, stored: np.ndarray, invert: bool) -> np.ndarray:
+    """The sum of the frames by a modality LUT, which stands in the place of slope and intercept."""
+    count, first, _ = table.numbers("LUTDescriptor", 3).astype(int).tolist()
+    values, count = table.words("LUTData").astype(np.float32), count % 2**16 or 2**16
+    if values.size != count:
+        raise item.error(f"its modality LUT has {values.size} of its {count} entries")
+    if values[-1] >= values[0] and (invert or item.number("PixelIntensityRelationshipSign", 1) < 0):
+        values = values.min() + values.max() - values
+    first -= 2**16 * (first >= 2**15 and stored.dtype.kind == "i")
+    return reduce(np.add, (values.take(frame.astype(int) - first, mode="clip") for frame in stored))
+
+
+def acquisition(item: Item, frames: tuple[int, ...] = ()) -> Acquisition:
+    """What an image says of its beam, or of the part of it that some of its frames show."""
     exposures = item.items("ExposureSequence")
+    if frames:
+        exposures = [
+            e for n, e in enumerate(exposures, 1) if e.integer("ReferencedFrameNumber", n) - 1 in frames
+        ]
 
     def first(keyword: str) -> float | None:
-        values = (place.number_or_none(keyword) for place in (item, *exposures))
+        values = (
+            place.number_or_none(keyword) for place in ((*exposures, item) if frames else (item, *exposures))
+        )
         return next((value for value in values if value is not None), None)
 
     in_mu = item.text("PrimaryDosimeterUnit").upper() in ("MU", "")
     mu = sum(exposure.number("MetersetExposure", 0) for exposure in exposures)
+    mu = mu or (0 if frames else item.number("MetersetExposure", 0))
     jaws, kilovolts = {_jaws(exposure) for exposure in exposures}, first("KVP") or 0
     plans = item.items("ReferencedRTPlanSequence")
     numbered = [place for place in (item, *plans) if place.has("ReferencedBeamNumber")]
@@ -199,6 +299,7 @@ def _acquisition(item: Item) -> Acquisition:
         plans[0].text("ReferencedSOPInstanceUID") if plans else "",
         numbered[0].integer("ReferencedBeamNumber") if numbered else None,
         item.text("PatientID"),
+        frames,
     )
 
 

@@ -59,7 +59,8 @@ def write_fluence_image(
         dataset.GantryAngle = decimal(beam.gantry_deg % 360)
     if plan:
         reference = dataset_of(
-            ReferencedSOPClassUID=uid.RTPlanStorage, ReferencedSOPInstanceUID=beam.plan_uid
+            ReferencedSOPClassUID=plan.text("SOPClassUID") or uid.RTPlanStorage,
+            ReferencedSOPInstanceUID=beam.plan_uid,
         )
         dataset.update(
             dataset_of(ReferencedRTPlanSequence=[reference], ReferencedBeamNumber=beam.beam_number)

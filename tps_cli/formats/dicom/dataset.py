@@ -21,6 +21,7 @@ from pydicom.tag import Tag
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import MAX_VOXELS
 from tps_cli.core.notices import warn
+from tps_cli.formats.dicom.archives import archive_of, read_member
 from tps_cli.formats.files import read_bytes
 
 MAX_FILE_BYTES = 2_000_000_000
@@ -104,8 +105,17 @@ class Item:
             raise self.error(f"{keyword} is no sequence")
         return [Item(dataset, self.path, self.place) for dataset in value or ()]
 
-    def pixels(self) -> np.ndarray:
-        """The stored values as [frame, row, column], before any rescaling."""
+    def words(self, keyword: str) -> np.ndarray:
+        """Unsigned 16-bit values, whether they are stored as numbers or as bytes."""
+        value = self._value(keyword)
+        return (
+            np.frombuffer(value, "<u2", len(value) // 2)
+            if isinstance(value, bytes)
+            else self.numbers(keyword)
+        )
+
+    def pixels(self, frames: Sequence[int] = ()) -> np.ndarray:
+        """The stored values as [frame, row, column], before any rescaling; by default of all frames."""
         shape = (self.integer("NumberOfFrames", 1), self.integer("Rows"), self.integer("Columns"))
         if min(shape) < 1 or shape[0] * shape[1] * shape[2] > MAX_VOXELS:
             raise self.error(f"{' x '.join(map(str, shape))} pixels are outside 1 to {MAX_VOXELS:,}")
@@ -114,6 +124,8 @@ class Item:
         syntax = self.dataset.file_meta.TransferSyntaxUID
         try:
             with quietly():
+                if frames:
+                    return np.array([pydicom.pixels.pixel_array(self.dataset, index=n) for n in frames])
                 values = pydicom.pixels.pixel_array(self.dataset).reshape(shape)
         except Exception as error:  # pydicom and its decoders raise many kinds
             if syntax not in uid.UncompressedTransferSyntaxes:
@@ -160,7 +172,8 @@ class Item:
 
 def open_dicom(path: Path, modality: str | Sequence[str] = ()) -> Item:
     """Read a whole file, with or without preamble and file meta. It must have one of the modalities given."""
-    content = read_bytes(path, MAX_FILE_BYTES)
+    archive = archive_of(path)
+    content = read_member(archive, path, MAX_FILE_BYTES) if archive else read_bytes(path, MAX_FILE_BYTES)
     if not _starts_like_dicom(content):
         raise InputError("this is no DICOM file", "Name a file exported as DICOM.", file=path)
     item = _parse(io.BytesIO(content), path)
@@ -180,8 +193,9 @@ def open_dicom(path: Path, modality: str | Sequence[str] = ()) -> Item:
 
 def open_header(path: Path) -> Item | None:
     """A file up to its pixels, or None where it is no DICOM file."""
+    archive = archive_of(path)
     try:
-        with path.open("rb") as file:
+        with io.BytesIO(read_member(archive, path, MAX_FILE_BYTES)) if archive else path.open("rb") as file:
             if not _starts_like_dicom(file.read(132)):
                 if path.suffix.lower() == ".dcm":
                     warn(f"{path} is empty, damaged or no DICOM file, and is passed over.")

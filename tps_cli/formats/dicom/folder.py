@@ -1,8 +1,8 @@
 """Finding a case's files by their content, in any layout of folders."""
 
-import filecmp
 import os
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +10,10 @@ from pydicom import uid
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import track, warn
+from tps_cli.formats.dicom.archives import files_in_archive, is_archive
+from tps_cli.formats.dicom.copies import is_copy
 from tps_cli.formats.dicom.dataset import Item, modality_of, open_header
+from tps_cli.formats.dicom.dose_parts import whole_doses
 
 MAX_FILES = 50_000
 _WANTED = ("CT", "RTSTRUCT", "RTPLAN", "RTDOSE")
@@ -21,7 +24,7 @@ _NAME_KEYWORDS = ("RTPlanLabel", "RTPlanName", "StructureSetLabel", "SeriesDescr
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One object in a folder: a plan, a structure set, a dose, or a whole CT series."""
+    """One object in a folder: a plan, a structure set, or all the files of a dose or of a CT series."""
 
     modality: str
     uid: str  # the instance's, or the series'
@@ -60,34 +63,67 @@ class Entry:
             return True
         places = {os.path.realpath(base / choice) for base in (Path(), folder)}
         paths = (path for header in self.headers for path in (header.path, header.path.parent))
-        return str(choice) == self.path.name or any(os.path.realpath(path) in places for path in paths)
+        named = self.headers[:1] if self.modality == "CT" else self.headers
+        return any(str(choice) == header.path.name for header in named) or any(
+            os.path.realpath(path) in places for path in paths
+        )
 
     def __str__(self) -> str:
         notes = [*self.names[:1], self.header.text("DoseSummationType")]
-        notes += [f"{len(self.headers)} slices"] if self.modality == "CT" else []
+        notes += [f"{len(self.headers)} {'slices' if self.modality == 'CT' else 'files'}"] * (
+            len(self.headers) > 1
+        )
         return f"{self.path} ({', '.join(filter(None, notes)) or self.modality})"
 
 
 def scan_folder(folder: Path) -> list[Entry]:
-    """Every CT series, RTSTRUCT, RTPLAN and RTDOSE below a folder. Copies count once."""
-    if not folder.is_dir():
-        cause = "this is a file, not a folder" if folder.exists() else "there is no such folder"
+    """Every CT series, RTSTRUCT, RTPLAN and RTDOSE below a folder or in a zip archive. Copies count once.
+
+    The archives in a folder are opened only when it holds none of these otherwise.
+    """
+    if not folder.is_dir() and not is_archive(folder):
+        cause = "this is neither a folder nor a zip archive" if folder.exists() else "there is no such folder"
         raise InputError(cause, "Name the folder that holds the case's DICOM files.", file=folder)
-    seen: dict[str, list[Path]] = defaultdict(list)
-    entries, series = [], defaultdict(list)
-    for path in track(_files_below(folder), "Finding the case's files"):
+    files = _files_below(folder) if folder.is_dir() else [folder]
+    if entries := _entries(files):
+        return entries
+    archives = [
+        path for path in files if is_archive(path) and (path == folder or path.suffix.lower() == ".zip")
+    ]
+    packed = [path for archive in archives for path in files_in_archive(archive)]
+    if len(packed) > MAX_FILES:
+        raise InputError(f"it holds over {MAX_FILES:,} files", "Name the export of one case.", file=folder)
+    return _entries(packed)
+
+
+def _entries(files: list[Path]) -> list[Entry]:
+    seen: dict[object, list[Item]] = defaultdict(list)
+    entries, doses, series = [], [], defaultdict(list)
+    for path in track(files, "Finding the case's files"):
         header = open_header(path)
         if header is None or not _is_wanted(header):
             continue
-        instance = header.text("SOPInstanceUID")
-        if any(filecmp.cmp(path, other, shallow=False) for other in seen[instance][:3]):
+        modality, instance = modality_of(header), header.text("SOPInstanceUID")
+        # A slice that is sent again may have been given a new UID.
+        key = (header.text("SeriesInstanceUID"), _place(header)) if modality == "CT" else instance
+        if any(is_copy(header, other) for other in seen[key][:3]):
             continue
-        seen[instance].append(path)
-        if modality_of(header) == "CT":
+        seen[key].append(header)
+        if modality == "CT":
             series[header.text("SeriesInstanceUID")].append(header)
+        elif modality == "RTDOSE":
+            doses.append(header)
         else:
-            entries.append(Entry(modality_of(header), instance, (header,)))
+            entries.append(Entry(modality, instance, (header,)))
+    entries += [Entry("RTDOSE", parts[0].text("SOPInstanceUID"), parts) for parts in whole_doses(doses)]
+    entries.sort(key=lambda entry: entry.path)
     return entries + [Entry("CT", key, tuple(headers)) for key, headers in series.items()]
+
+
+def _place(header: Item) -> object:
+    with suppress(InputError):  # it is refused by name if its series is ever read
+        return tuple(header.numbers("ImagePositionPatient", 3).round(2).tolist())
+    return header.text("SOPInstanceUID")
 
 
 def _is_wanted(header: Item) -> bool:

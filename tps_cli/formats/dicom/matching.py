@@ -7,14 +7,16 @@ from typing import NoReturn
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
-from tps_cli.core.plan import Plan
+from tps_cli.core.plan import NO_MU, Plan
+from tps_cli.formats.dicom.archives import is_archive
 from tps_cli.formats.dicom.dataset import open_dicom
-from tps_cli.formats.dicom.folder import Entry
-from tps_cli.formats.dicom.rtdose import dose_header
+from tps_cli.formats.dicom.dose_parts import dose_header
+from tps_cli.formats.dicom.folder import Entry, scan_folder
+from tps_cli.formats.dicom.rtdose import with_other_planes
 from tps_cli.formats.dicom.writing import MANUFACTURER
 
 Choice = str | Path | None  # a file, a label or a UID; "none" does without
-OPTIONS = {"RTPLAN": "--plan", "RTSTRUCT": "--structures", "CT": "--ct", "RTDOSE": "--dose"}
+_SETTINGS = {"RTPLAN": "plan", "RTSTRUCT": "structures", "CT": "ct", "RTDOSE": "dose"}
 
 
 def choose(
@@ -25,8 +27,12 @@ def choose(
     *,
     referenced: Collection[str] = (),
     frames: set[str] | None = None,
+    trusted: bool = False,
 ) -> Entry | None:
-    """The one chosen, else the one `referenced` by UID, else the only one in the frames of reference."""
+    """The one chosen, else the one `referenced` by UID, else the only one in the frames of reference.
+
+    One in another frame is taken where a UID ties it to the case, and it is chosen or that tie is `trusted`.
+    """
     if str(choice).lower() == "none" and choice is not None:
         return None
     present = [entry for entry in entries if entry.modality == modality]
@@ -37,15 +43,32 @@ def choose(
     linked = [entry for entry in present if entry.uid in referenced]
     fitting = [e for e in linked or present if not frames or not e.frame_uids or frames & e.frame_uids]
     if not fitting:
-        raise InputError(
-            f"no {modality} shares the case's frame of reference: {_listed(linked or present)}",
-            f"Export the one that belongs to it, or do without by {OPTIONS[modality]} none.",
-            file=folder,
-        )
+        fitting = _tied(entries, present, linked, frames or set())
+        if not (fitting and (trusted or choice is not None)):
+            remedy = f"If {fitting[0].path.name} is right all the same, name it with" if fitting else ""
+            raise InputError(
+                f"no {modality} shares the case's frame of reference: {_listed(linked or present)}",
+                f"Export the one that belongs to it, or do without by `{_SETTINGS[modality]}=none`."
+                + f" {remedy} `{_SETTINGS[modality]}`." * bool(remedy),
+                file=folder,
+            )
+        warn(f"{_listed(fitting)} is in another frame of reference, and is used with no registration.")
     chosen = _only(folder, fitting, modality)
     if referenced and not linked:
         warn(f"{chosen} is not the {modality} that the case refers to, but it is taken in its place.")
     return chosen
+
+
+def _tied(
+    entries: Sequence[Entry], present: list[Entry], linked: list[Entry], frames: set[str]
+) -> list[Entry]:
+    """A structure set's word on its CT counts first, since contours drawn on another CT lie elsewhere."""
+    scans = {entry.uid: entry.frame_uids for entry in entries if entry.modality == "CT"}
+    if present[0].modality != "RTSTRUCT" or not any(frames & own for own in scans.values()):
+        return linked
+    return [
+        e for e in linked or present if any(frames & scans.get(uid, set()) for uid in e.referenced_series)
+    ]
 
 
 def choose_doses(
@@ -62,7 +85,7 @@ def choose_doses(
         own = [entry for entry in doses if choice is not None or not any(headers[entry].plan_uids)]
         if not own:
             cause = f"no RTDOSE refers to the plan {plan.label}: {_listed(doses)}"
-            raise InputError(cause, "Export its dose, or name one with --dose.", file=folder)
+            raise InputError(cause, "Export its dose, or name one with `dose`.", file=folder)
         warn(f"The dose does not refer to the plan {plan.label}, but it is taken as that plan's.")
     # Our own earlier results, and biological doses, never compete with the planning system's physical dose.
     own = [entry for entry in own if entry.header.text("Manufacturer") != MANUFACTURER] or own
@@ -90,7 +113,11 @@ def choose_doses(
             _refuse_overlap(folder, parts, covered, plan, kinds[0])
             if any(entry.header.text("Manufacturer") == MANUFACTURER for entry in parts):
                 warn("The case's dose was computed by this program, so it is no independent check.")
-            return parts
+            # A beam that lacks its MU is not computed, but its dose must not drop out of the check with it.
+            unmetered = {s.number for s in plan.skipped if s.reason == NO_MU and wanted == every}
+            return parts + [
+                e for e in own if kinds == ("BEAM",) and set() < set(headers[e].beams) <= unmetered
+            ]
     found = {number for entry in own if headers[entry].summation == "BEAM" for number in beams_of(entry)}
     lacking = ", ".join(map(str, sorted(wanted - idle - found or wanted)))
     raise InputError(
@@ -118,7 +145,8 @@ def _refuse_overlap(folder: Path, parts: list[Entry], covered: list[int], plan: 
     for beam in plan.beams:
         groups = {g for h in headers if kind != "BEAM" or beam.number in h.beams for g in h.fraction_groups}
         lacking = [s.group for s in beam.schedules if s.group not in groups and len(beam.schedules) > 1]
-        if kind != "PLAN" and beam.number in covered and lacking:
+        whole = any(h.beams and not h.fraction_groups for h in headers if beam.number in h.beams)
+        if not whole and kind != "PLAN" and beam.number in covered and lacking:
             cause = f"{beam} has no dose for fraction group {lacking[0]} among {_listed(parts)}"
             raise InputError(cause, "Export the dose summed by PLAN.", file=folder)
     if kind == "FRACTION":
@@ -128,9 +156,12 @@ def _refuse_overlap(folder: Path, parts: list[Entry], covered: list[int], plan: 
 def _called(folder: Path, present: list[Entry], modality: str, choice: str | Path) -> list[Entry]:
     if called := [entry for entry in present if entry.is_called(choice, folder)]:
         return called
+    if modality == "RTDOSE" and (os.path.isdir(choice) or is_archive(Path(choice))):  # noqa: PTH112
+        return [entry for entry in scan_folder(Path(choice)) if entry.modality == modality]
     if modality != "CT" and os.path.isfile(choice):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         item = open_dicom(Path(choice), modality)
-        return [Entry(modality, item.text("SOPInstanceUID"), (item,))]
+        parts = with_other_planes(item) if modality == "RTDOSE" else [item]
+        return [Entry(modality, item.text("SOPInstanceUID"), tuple(parts))]
     remedy = f"Choose among: {_listed(present)}." if present else "The folder holds none."
     raise InputError(f"no {modality} has the file, label or UID {str(choice)!r}", remedy, file=folder)
 
@@ -138,7 +169,7 @@ def _called(folder: Path, present: list[Entry], modality: str, choice: str | Pat
 def _only(folder: Path, entries: Sequence[Entry], modality: str) -> Entry:
     if len(entries) > 1:
         cause = f"{len(entries)} of modality {modality} could be meant: {_listed(entries)}"
-        raise InputError(cause, f"Choose one with {OPTIONS[modality]} FILE.", file=folder)
+        raise InputError(cause, f"Choose one with `{_SETTINGS[modality]}=FILE`.", file=folder)
     return entries[0]
 
 

@@ -1,19 +1,31 @@
 """RTDOSE, read onto ascending axes in Gy and written in its plainest form."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydicom import uid
-from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
 from tps_cli.core.errors import InputError
-from tps_cli.core.grid import Volume
-from tps_cli.core.notices import warn
-from tps_cli.formats.dicom.dataset import Item, open_dicom
-from tps_cli.formats.dicom.stack import SAME_PLACE_CM, FrameLayout, read_layout, to_volume
+from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.notices import collect_warnings, warn
+from tps_cli.formats.dicom.archives import is_archive
+from tps_cli.formats.dicom.dataset import Item, modality_of, open_dicom, open_header
+from tps_cli.formats.dicom.dose_parts import (
+    PARTIAL_COMMENT,
+    PARTIAL_PLAN,
+    DoseHeader,
+    dose_header,
+    plane_places_cm,
+    whole_doses,
+)
+from tps_cli.formats.dicom.folder import scan_folder
+from tps_cli.formats.dicom.stack import SAME_PLACE_CM, read_layout, to_volume
 from tps_cli.formats.dicom.writing import (
     dataset_of,
     decimal,
@@ -32,71 +44,138 @@ _FULL_SCALE = 65_535  # 16 bits: finer than any calculation, and some programs f
 _MAX_SIDE = 65_535
 
 
-@dataclass(frozen=True)
-class DoseHeader:
-    """What a dose is the dose of. Whatever the file leaves out is empty."""
-
-    path: Path
-    uid: str
-    frame_uid: str
-    summation: str  # PLAN, FRACTION (a fraction group), BEAM, ...
-    plan_uids: tuple[str, ...]
-    fraction_groups: tuple[int, ...]
-    beams: tuple[int, ...]
-    units: str  # as stored
-    dose_type: str  # PHYSICAL, EFFECTIVE or ERROR
-
-
 @dataclass(frozen=True, eq=False)
 class Dose:
     volume: Volume  # float32, Gy
     header: DoseHeader
+    extended: Volume  # where oblique planes leave a voxel of `volume` at 0, this has the nearest dose
 
 
-def dose_header(item: Item) -> DoseHeader:
-    plans = item.items("ReferencedRTPlanSequence")
-    groups = [group for plan in plans for group in plan.items("ReferencedFractionGroupSequence")]
-    beams = [beam for group in groups for beam in group.items("ReferencedBeamSequence")]
-    return DoseHeader(
-        item.path,
-        item.text("SOPInstanceUID"),
-        item.text("FrameOfReferenceUID"),
-        item.text("DoseSummationType").upper(),
-        tuple(plan.text("ReferencedSOPInstanceUID") for plan in plans),
-        tuple(group.integer("ReferencedFractionGroupNumber", 1) for group in groups),
-        tuple(beam.integer("ReferencedBeamNumber") for beam in beams),
-        item.text("DoseUnits").upper(),
-        item.text("DoseType").upper(),
-    )
+def read_dose(path: Path, *, relative: bool = False) -> Dose:
+    """From a file, or from a folder or archive that holds one dose in parts.
 
-
-def read_dose(path: Path) -> Dose:
+    With `relative`, a dose in RELATIVE units is taken by its numbers.
+    """
+    if path.is_dir() or is_archive(path):
+        doses = [entry.headers for entry in scan_folder(path) if entry.modality == "RTDOSE"]
+        _require_beams_of_one_plan(path, [dose_header(parts[0]) for parts in doses])
+        dose = summed([read_dose_parts(parts, relative=relative and len(doses) == 1) for parts in doses])
+        return replace(dose, header=replace(dose.header, path=path))
     item = open_dicom(path, "RTDOSE")
-    header = dose_header(item)
-    if header.units not in _GY_PER_UNIT:
-        raise item.error(f"DoseUnits is {header.units or 'missing'}, not GY", "Export the absolute dose.")
+    return read_dose_parts(with_other_planes(item), relative=relative)
+
+
+def read_dose_parts(parts: Sequence[Item], *, relative: bool = False) -> Dose:
+    """`parts` are the headers of the files that hold its planes."""
+    items = [part if part.has("PixelData") else open_dicom(part.path, "RTDOSE") for part in parts]
+    first, header = items[0], dose_header(items[0])
+    if header.units == "RELATIVE" and relative:
+        warn(f"{first.path} is in relative units, so the figures given in Gy are in those units.")
+    elif header.units not in _GY_PER_UNIT:
+        remedy = "Export the absolute dose" + ", or compare shapes with `rescale`" * (
+            header.units == "RELATIVE"
+        )
+        raise first.error(f"DoseUnits is {header.units or 'missing'}, not GY", f"{remedy}.")
     if header.dose_type not in ("PHYSICAL", ""):
-        warn(f"{path}: its DoseType is {header.dose_type}, not PHYSICAL; it is taken as it stands.")
-    stored, layout = item.pixels(), read_layout(item)
-    scale = item.number("DoseGridScaling") * _GY_PER_UNIT[header.units]
-    if not 0 < scale * max(float(stored.max()), -float(stored.min()), 1) < _MAX_DOSE_GY:
-        raise item.error(f"DoseGridScaling is {item.number('DoseGridScaling'):g}")
-    frames = np.multiply(stored, scale, out=np.empty(stored.shape, np.float32), casting="same_kind")
-    return Dose(to_volume(item, frames, layout, _offsets_cm(item, layout, len(frames)), "the dose"), header)
-
-
-def _offsets_cm(item: Item, layout: FrameLayout, frames: int) -> np.ndarray:
-    if frames == 1:
-        return np.zeros(1)
-    offsets = item.numbers("GridFrameOffsetVector", frames) / 10
-    if abs(offsets[0]) <= SAME_PLACE_CM:
-        return offsets
-    if layout.directions[0, 2] and abs(offsets[0] - layout.first_cm[2]) <= 5 * SAME_PLACE_CM:
-        return (offsets - offsets[0]) * layout.directions[0, 2]  # they were the planes' z
-    raise item.error(
-        f"GridFrameOffsetVector starts at {offsets[0] * 10:g} mm, "
-        f"which is neither 0 nor the first plane's z of {layout.first_cm[2] * 10:g} mm"
+        warn(f"{first.path}: its DoseType is {header.dose_type}, not PHYSICAL; it is taken as it stands.")
+    stacks = [_scaled(item, _GY_PER_UNIT.get(header.units, 1.0)) for item in items]
+    frames, places = stacks[0], np.concatenate(list(map(plane_places_cm, items)))
+    if len(items) > 1:
+        frames, places = _in_order(first, np.concatenate(stacks), places)
+    layout = read_layout(first)
+    volume, known = to_volume(
+        first, frames, layout, places - layout.first_cm @ layout.directions[0], "the dose"
     )
+    return Dose(volume if known is None else Volume(volume.grid, volume.values * known), header, volume)
+
+
+def summed(doses: Sequence[Dose]) -> Dose:
+    """On the finest of their grids, as far as all of them reach: beyond its grid, a dose is unknown."""
+    if len(doses) == 1:
+        return doses[0]
+    grid = min((dose.volume.grid for dose in doses), key=lambda grid: grid.voxel_cm3)
+    if not all(_same_grid(dose.volume.grid, grid) for dose in doses):
+        bounds = np.array([dose.volume.grid.bounds_cm for dose in doses])
+        low, high = (grid.indices(cm)[::-1] for cm in (bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)))
+        first, last = np.ceil(low - 1e-6), np.floor(high + 1e-6)
+        if (last < first).any():
+            cause = "the doses to be added have no voxel in common"
+            raise InputError(cause, "Export the dose summed by PLAN.", file=doses[0].header.path)
+        grid = Grid(tuple(grid.origin_cm + first * grid.spacing_cm), grid.spacing_cm, tuple(last - first + 1))
+        warn(
+            f"The {len(doses)} parts of the dose have different grids, and are added where all of them reach."
+        )
+    total = Volume(grid, reduce(np.add, (_on(dose.volume, grid) for dose in doses)))
+    beams = tuple(sorted({number for dose in doses for number in dose.header.beams}))
+    return Dose(total, replace(doses[0].header, beams=beams), total)
+
+
+def _same_grid(one: Grid, other: Grid) -> bool:
+    return one.counts == other.counts and np.allclose(
+        one.bounds_cm, other.bounds_cm, rtol=0, atol=SAME_PLACE_CM
+    )
+
+
+def _on(volume: Volume, grid: Grid) -> np.ndarray:
+    if _same_grid(volume.grid, grid):
+        return volume.values
+    from scipy import ndimage  # slow to load
+
+    steps, first = (
+        np.divide(grid.spacing_cm, volume.grid.spacing_cm),
+        volume.grid.indices(np.array(grid.origin_cm)),
+    )
+    return ndimage.affine_transform(
+        volume.values, np.diag(steps[::-1]), first, grid.shape, order=1, mode="nearest"
+    )
+
+
+def _scaled(item: Item, gy_per_unit: float) -> np.ndarray:
+    stored, scale = item.pixels(), item.number("DoseGridScaling") * gy_per_unit
+    empty_plane = scale == 0 and len(stored) == 1 and not stored.any()
+    if not (empty_plane or 0 < scale * max(float(stored.max()), -float(stored.min()), 1) < _MAX_DOSE_GY):
+        raise item.error(f"DoseGridScaling is {item.number('DoseGridScaling'):g}")
+    return np.multiply(stored, scale, out=np.empty(stored.shape, np.float32), casting="same_kind")
+
+
+def _in_order(item: Item, frames: np.ndarray, places_cm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The planes of several files, each once. A gap wider than those on both sides is a missing file."""
+    order = np.argsort(places_cm)
+    order = order[np.diff(places_cm[order], prepend=-np.inf) > SAME_PLACE_CM]
+    gaps = np.diff(places_cm[order])
+    if gaps.size > 1 and (wide := gaps > 1.5 * np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])).any():
+        cause = f"its dose comes in several files, and lacks the planes in a gap of {10 * gaps[wide][0]:g} mm"
+        raise item.error(cause, "Export all its files.")
+    return frames[order], places_cm[order]
+
+
+def with_other_planes(item: Item) -> Sequence[Item]:
+    """One plane is only part of a dose where the others of its series lie beside it."""
+    if item.integer("NumberOfFrames", 1) > 1 or not item.path.is_file():
+        return [item]
+    series, others = item.text("SeriesInstanceUID"), []
+    with collect_warnings(isolated=True), suppress(OSError):
+        for path in sorted(item.path.parent.glob(f"*{item.path.suffix}")):
+            with suppress(InputError):  # the folder's other files are no input
+                header = open_header(path) if path != item.path and path.is_file() else None
+                if header and modality_of(header) == "RTDOSE" and header.text("SeriesInstanceUID") == series:
+                    others.append(header)
+    parts = next(parts for parts in whole_doses([item, *others]) if parts[0] is item)
+    if len(parts) > 1:
+        warn(f"{item.path} is one of {len(parts)} files of a dose, and the whole dose is taken.")
+    return parts
+
+
+def _require_beams_of_one_plan(path: Path, headers: list[DoseHeader]) -> None:
+    if not headers:
+        raise InputError("it holds no RTDOSE", "Name an RTDOSE file.", file=path)
+    kinds = {(h.summation, h.plan_uids, h.frame_uid, h.patient_id, h.units, h.dose_type) for h in headers}
+    keys = [(h.fraction_groups, number) for h in headers for number in h.beams or (None, None)]
+    if len(headers) > 1 and (len(kinds) > 1 or headers[0].summation != "BEAM" or len(set(keys)) < len(keys)):
+        names = ", ".join(header.path.name for header in headers[:10])
+        raise InputError(
+            f"it holds {len(headers)} doses that are not one plan's beams: {names}", "Name one.", file=path
+        )
 
 
 def write_dose(
@@ -139,9 +218,8 @@ def write_dose(
             SliceThickness=decimal(grid.spacing_cm[2] * 10),
             DoseUnits="GY",
             DoseType="PHYSICAL",
-            DoseSummationType="BEAM" if plan and beams else "PLAN",
             DoseGridScaling=scale,
-            ReferencedRTPlanSequence=[_plan_reference(plan, beams)],
+            **_scope(plan, beams),
             **pixel_module(stored),
         )
     )
@@ -156,25 +234,33 @@ def write_dose(
     save(path, dataset)
 
 
-def _plan_reference(plan: Item | None, beams: Collection[int] | None) -> Dataset:
-    """The standard demands a reference even where there is no plan: then its UID names nothing."""
+def _scope(plan: Item | None, beams: Collection[int] | None) -> dict[str, Any]:
+    """What the dose is of. The standard demands a reference even with no plan: then its UID names nothing."""
     reference = dataset_of(
         ReferencedSOPClassUID=(plan and plan.text("SOPClassUID")) or uid.RTPlanStorage,
         ReferencedSOPInstanceUID=(plan and plan.text("SOPInstanceUID")) or new_uid(),
     )
-    if plan and beams:
-        reference.ReferencedFractionGroupSequence = []
-        missing = set(beams)
-        for group in plan.items("FractionGroupSequence"):
-            held = {beam.integer("ReferencedBeamNumber") for beam in group.items("ReferencedBeamSequence")}
-            if chosen := sorted(held & missing):
-                missing -= held
-                reference.ReferencedFractionGroupSequence.append(
-                    dataset_of(
-                        ReferencedFractionGroupNumber=group.integer("FractionGroupNumber", 1),
-                        ReferencedBeamSequence=[dataset_of(ReferencedBeamNumber=n) for n in chosen],
-                    )
-                )
-        if missing:
-            raise plan.error(f"no fraction group holds beam {min(missing)}", "Choose among the plan's beams.")
-    return reference
+    if not (plan and beams):
+        return {"DoseSummationType": "PLAN", "ReferencedRTPlanSequence": [reference]}
+    held = {
+        group.integer("FractionGroupNumber", 1): chosen
+        for group in plan.items("FractionGroupSequence")
+        if (
+            chosen := set(beams)
+            & {b.integer("ReferencedBeamNumber") for b in group.items("ReferencedBeamSequence")}
+        )
+    }
+    if missing := set(beams).difference(*held.values()):
+        raise plan.error(f"no fraction group holds beam {min(missing)}", "Choose among the plan's beams.")
+    if len(held) > 1:
+        listed = ", ".join(map(str, sorted(beams)))
+        warn(f"A BEAM dose is of one fraction group, so that of beam {listed} is labelled {PARTIAL_PLAN}.")
+        return {
+            "DoseSummationType": PARTIAL_PLAN,
+            "DoseComment": f"Beams {listed} in fraction groups {', '.join(map(str, held))}"[:64],
+            "ImageComments": PARTIAL_COMMENT.format(beams=listed, plan=reference.ReferencedSOPInstanceUID),
+        }
+    numbers = [dataset_of(ReferencedBeamNumber=number) for number in sorted(beams)]
+    group = dataset_of(ReferencedFractionGroupNumber=min(held), ReferencedBeamSequence=numbers)
+    reference.ReferencedFractionGroupSequence = [group]
+    return {"DoseSummationType": "BEAM", "ReferencedRTPlanSequence": [reference]}

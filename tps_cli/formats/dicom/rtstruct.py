@@ -154,7 +154,7 @@ def _tilted_axes(outlines: list[np.ndarray]) -> np.ndarray | None:
     cosines = units[np.argsort(-areas)[:50]] @ units.T
     cosines = cosines[((np.abs(cosines) > _PARALLEL) @ areas).argmax()]
     normal = (np.sign(cosines) * (np.abs(cosines) > _PARALLEL)) @ normals
-    normal /= np.copysign(max(np.linalg.norm(normal), 1e-12), normal[2])
+    normal /= np.copysign(max(float(np.linalg.norm(normal)), 1e-12), normal[2])
     if np.abs(normal[:2]) @ np.ptp(np.vstack(outlines)[:, :2], axis=0) <= _LEVEL_CM:
         return None
     level = np.cross((0, 0, 1), normal) / np.hypot(*normal[:2])

@@ -1,6 +1,7 @@
 """What every DICOM object that we write has in common."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
@@ -84,11 +85,16 @@ def new_object(sop_class: str, modality: str, description: str, source: Item | N
             PatientName="Phantom^", PatientID=PHANTOM_ID, StudyID="1", StudyDate=date, StudyTime=time
         )
     subject["StudyInstanceUID"] = subject["StudyInstanceUID"] or new_uid()
+    if source and source.has("IssuerOfPatientID"):
+        subject["IssuerOfPatientID"] = source.text("IssuerOfPatientID")
     printable = "".join(letter if letter.isprintable() and letter != "\\" else " " for letter in description)
     label = printable.encode()[:64].decode(errors="ignore")
-    plain = all(text.isascii() for text in (label, *subject.values()))
+    characters = "ISO_IR 100" if label.isascii() else "ISO_IR 192"
+    if source and not all(text.isascii() for text in subject.values()):
+        # In other characters than its own, a value may outgrow its length.
+        characters, label = source.text("SpecificCharacterSet") or "ISO_IR 100", _in_ascii(label)
     return dataset_of(
-        SpecificCharacterSet="ISO_IR 100" if plain else "ISO_IR 192",
+        SpecificCharacterSet=characters,
         SOPClassUID=sop_class,
         SOPInstanceUID=new_uid(),
         InstanceCreationDate=date,
@@ -104,6 +110,10 @@ def new_object(sop_class: str, modality: str, description: str, source: Item | N
         SoftwareVersions=VERSION,
         **subject,
     )
+
+
+def _in_ascii(text: str) -> str:
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()[:64]
 
 
 def save(path: Path, dataset: Dataset) -> None:
