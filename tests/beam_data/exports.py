@@ -136,7 +136,8 @@ def snctxt(curves):
         text += (
             f"BEGIN SCAN\nSummary Beam Type\t{'Electron' if c.electrons else 'Photon'}\t\n"
             f"Summary Energy (MV/MeV)\t{c.mv}\t\nSummary FieldSize X (cm)\t{c.field_cm[0]}\t\n"
-            f"Summary FieldSize Y (cm)\t{c.field_cm[1]}\t\nSummary Wedge Angle (degrees)\t15\t\n"
+            f"Summary FieldSize Y (cm)\t{c.field_cm[1]}\t\n"
+            f"Summary Wedge Angle (degrees)\t{c.wedge_deg or 15}\t\n"
             f"Summary Wedge Type\t{'Fixed' if c.wedge_deg else 'Open Field'}\t\n"
             "BEGIN DOSE TABLE\t\t\nAction\tInitial Scan\t\n\tX (cm)\tY (cm)\tZ (cm)\tRelative Dose (%)\n"
         )

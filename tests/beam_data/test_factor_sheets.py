@@ -35,7 +35,12 @@ def test_only_the_rows_of_this_energy_are_taken(filed, rows):
 
 @pytest.mark.parametrize(
     ("name", "title"),
-    [("6MV_Sc.csv", ""), ("wedge 60.csv", ""), ("a.csv", "6 MV Sp"), ("a.csv", "Collimator scatter factors")],
+    [
+        ("6MV_Sc.csv", ""),
+        ("electrons.csv", ""),
+        ("a.csv", "6 MV Sp"),
+        ("a.csv", "Collimator scatter factors"),
+    ],
 )
 def test_other_factors_do_not_pass_for_total_scatter(filed, name, title):
     with pytest.raises(InputError, match="not total scatter"):

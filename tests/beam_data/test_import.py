@@ -90,7 +90,6 @@ def test_what_is_replaced_goes_to_a_backup(run):
         ([profile(shift_cm=0.3)], "off-centre by +3.0 mm"),
         ([depth_dose(fall=0.0616)], "does not fit its energy"),
         ([depth_dose(), depth_dose(fall=0.058)], "disagrees"),
-        ([profile(field_cm=(30, 30), peak=0.005)], "looks unflattened"),
         ([profile(slope=0.007)], "higher on one side"),
     ],
 )

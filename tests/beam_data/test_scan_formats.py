@@ -132,7 +132,8 @@ def test_the_clipboard_form_has_no_ssd(read):
     assert scan.dose.tolist() == [2, 100, 3]
 
 
-SAMPLES = [*(write(CURVES[:2]) for write in VENDORS), own_csv(CURVES[1:3]), CLIPBOARD.encode()]
+SHEET = b"SSD=100cm\nDepth=5cm\nOff axis position [cm],3x3 cm2,4x6 cm2\n-9,,1\n-2,3,9\n0,99,98\n2,4,8\n9,,1\n"
+SAMPLES = [SHEET, *(write(CURVES[:2]) for write in VENDORS), own_csv(CURVES[1:3]), CLIPBOARD.encode()]
 DAMAGE = st.binary(max_size=4) | st.sampled_from([b"\n", b"\t", b"1e999", b"-", b"9" * 50, b"\xff" * 8])
 
 

@@ -1,13 +1,16 @@
 """`inspect` for scan files and output factors."""
 
+import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from tps_cli.commissioning.importing.output_factors import MAX_FILE_BYTES, read_factor_sheets
+from tps_cli.commissioning.importing.output_factors import read_factor_sheets
 from tps_cli.formats.files import files_in
 from tps_cli.formats.scans import Scan, is_scan_file, read_scans
+from tps_cli.formats.sheets import MAX_FILE_BYTES
 from tps_cli.physics.measurements import field_name
 from tps_cli.reports.inspection import Inspection, TitledListing
 
@@ -21,6 +24,11 @@ _STATED = (
     "energy",
     "fff",
     "wedged",
+    "wedge",
+    "calculated",
+    "detector",
+    "detector_mm",
+    "shaped_by",
     "off_axis_cm",
     "field_offset_cm",
     "medium",
@@ -35,7 +43,10 @@ def inspect_scans(path: Path) -> Inspection | None:
     scans = [scan for file in files_in(path) if is_scan_file(file) for scan in read_scans(file)]
     if not scans:
         return None
-    return Inspection("scans", {"curves": [curve_facts(scan) for scan in scans]}, curve_listings(scans))
+    facts, listings = {"curves": [curve_facts(scan) for scan in scans]}, curve_listings(scans)
+    if zipfile.is_zipfile(path) and (factors := inspect_output_factors(path)):
+        facts, listings = {**facts, **factors.facts}, [*listings, *factors.listings]
+    return Inspection("scans", facts, listings)
 
 
 def curve_facts(scan: Scan) -> dict[str, Any]:
@@ -57,7 +68,9 @@ def _row(scan: Scan) -> tuple[object, ...]:
         scan.energy and f"{scan.energy:g} {'MV' if is_photon else 'MeV'}",
         not is_photon and scan.radiation,
         scan.fff and "FFF",
-        scan.wedged and "wedged",
+        scan.wedged and (f"wedge {scan.wedge}" if scan.wedge else "wedged"),
+        scan.shaped_by == "leaves" and "leaves",
+        scan.calculated and "calculated",
         max(scan.off_axis_cm, scan.field_offset_cm) >= 0.1 and "off-axis",
         scan.medium != "water" and f"in {scan.medium}",
     )
@@ -74,7 +87,15 @@ def _row(scan: Scan) -> tuple[object, ...]:
 def inspect_output_factors(path: Path) -> Inspection | None:
     if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES or not (sheets := read_factor_sheets(path)):
         return None
-    facts = [{**stated._asdict(), "sheet": sheet.name} for sheet in sheets for stated in sheet.factors]
+    for sheet in sheets:
+        if sheet.damage:
+            raise sheet.damage
+    sheets = [replace(sheet, factors=tuple(map(sheet.with_setup, sheet.factors))) for sheet in sheets]
+    facts = [
+        {**stated._asdict(), "conditions": stated.conditions.cells(), "sheet": sheet.name}
+        for sheet in sheets
+        for stated in sheet.factors
+    ]
     listings = [
         TitledListing(
             f"Output factors in {sheet.name or path}",

@@ -9,6 +9,10 @@ from pathlib import Path
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 
+WEDGE_PDD_FILE, WEDGE_PROFILES_FILE = "wedge_pdd.csv", "wedge_profiles.csv"
+WEDGE_OUTPUT_FACTORS_FILE, WEDGE_FACTORS_FILE = "wedge_output_factors.csv", "wedge_factors.csv"
+WEDGE_FILES = (WEDGE_PDD_FILE, WEDGE_PROFILES_FILE, WEDGE_OUTPUT_FACTORS_FILE, WEDGE_FACTORS_FILE)
+
 PDD_FILE, PROFILES_FILE = "pdd.csv", "profiles.csv"
 OUTPUT_FACTORS_FILE, IN_AIR_FILE = "output_factors.csv", "in_air.csv"
 

@@ -7,7 +7,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tps_cli.formats.beam_folder import IN_AIR_FILE, OUTPUT_FACTORS_FILE, PDD_FILE, PROFILES_FILE
+from tps_cli.formats.beam_folder import (
+    IN_AIR_FILE,
+    OUTPUT_FACTORS_FILE,
+    PDD_FILE,
+    PROFILES_FILE,
+    WEDGE_FACTORS_FILE,
+    WEDGE_OUTPUT_FACTORS_FILE,
+    WEDGE_PDD_FILE,
+    WEDGE_PROFILES_FILE,
+)
 from tps_cli.formats.tables import Table, parse_number, read_table
 from tps_cli.physics.measurements import LIMITS, FieldSize, ProfileAxis
 
@@ -17,6 +26,10 @@ COLUMNS = {
     PROFILES_FILE: (*_SETUP, "axis", "position_cm", "dose"),
     OUTPUT_FACTORS_FILE: (*_SETUP, "factor"),
     IN_AIR_FILE: ("distance_cm", "position_cm", "ratio"),
+    WEDGE_PDD_FILE: ("wedge", *_SETUP, "dose"),
+    WEDGE_PROFILES_FILE: ("wedge", *_SETUP, "axis", "position_cm", "dose"),
+    WEDGE_OUTPUT_FACTORS_FILE: ("wedge", *_SETUP, "factor"),
+    WEDGE_FACTORS_FILE: ("wedge", *_SETUP, "wedged_over_open"),
 }
 _AXES: dict[str, ProfileAxis] = {
     "x": "x",
@@ -65,6 +78,16 @@ class CurveRows:
     dose: np.ndarray
     lines: np.ndarray
     conditions: Conditions
+
+
+class FactorRow(NamedTuple):
+    field_cm: FieldSize
+    ssd_cm: float
+    depth_cm: float
+    factor: float
+    conditions: Conditions
+    file: Path
+    line: int
 
 
 def column(table: Table, name: str) -> np.ndarray:
@@ -132,6 +155,18 @@ def read_curves(path: Path, *, profiles: bool, text: str | None = None) -> list[
             CurveRows(field_cm, ssd_cm, depth_cm, axis, position[rows], dose[rows], lines[rows], stated)
         )
     return curves
+
+
+def read_factor_rows(path: Path, name: str) -> list[FactorRow]:
+    """The rows of the file of factors that has this `name` in a beam folder."""
+    table = read_table(path, COLUMNS[name])
+    setups = zip(*(column(table, heading).tolist() for heading in _SETUP), strict=True)
+    factors = table.numbers(COLUMNS[name][-1], *LIMITS["factor"][:2]).tolist()
+    rows = zip(setups, factors, read_conditions(table), table.rows, strict=True)
+    return [
+        FactorRow((x, y), ssd, depth, factor, stated, path, row.line)
+        for (x, y, ssd, depth), factor, stated, row in rows
+    ]
 
 
 def _axes(table: Table) -> list[ProfileAxis]:

@@ -282,12 +282,15 @@ def _table_below(path: Path, header: Row, rows: list[Row], delimiter: str, requi
     return Table(path, header.cells, rows, delimiter).without_units_row()
 
 
-def format_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """CSV text. A text cell that would pass for a formula or a comment gets a leading apostrophe."""
+def as_text(cell: str) -> str:
+    """A cell that would pass for a formula or a comment gets a leading apostrophe."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@", "#")) else cell
 
+
+def format_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def cell(value: object) -> object:
         if isinstance(value, str):
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@", "#")) else value
+            return as_text(value)
         return f"{value:.10g}" if isinstance(value, float | np.floating) else value
 
     text = io.StringIO()

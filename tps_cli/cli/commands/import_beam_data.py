@@ -48,6 +48,12 @@ def import_beam_data(
         float | None,
         Option(metavar="CM", help="Their depth.", show_default="their title's"),
     ] = None,
+    wedge: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="The wedge of wedged data that name none.", show_default="by their slope"
+        ),
+    ] = None,
     replace: Annotated[
         bool, Option("--replace", help="Let new measurements replace the folder's, which go to a backup.")
     ] = False,
@@ -77,6 +83,7 @@ def import_beam_data(
             factor_ssd_cm=factor_ssd,
             factor_depth_cm=factor_depth,
             replace_existing=replace,
+            wedge=wedge,
             chooser=ask if is_interactive() else None,
         )
         keys = {

@@ -9,19 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from tps_cli.commissioning import scan_checks as checks
-from tps_cli.commissioning.importing.naming import energy_of_scan, machine_of_scan
+from tps_cli.commissioning.importing import screening, wedged
+from tps_cli.commissioning.importing.screening import Curve, curve_of
 from tps_cli.core.energy import Energy
 from tps_cli.core.notices import warn
 from tps_cli.core.wording import worded
 from tps_cli.formats.beam_folder import BeamFolder
-from tps_cli.formats.beam_tables import CurveRows
+from tps_cli.formats.beam_tables import Conditions, CurveRows
 from tps_cli.formats.scans import Scan
-from tps_cli.physics.measurements import LIMITS, DepthDose, Profile, field_name
+from tps_cli.physics.measurements import DepthDose, Profile, field_name
 
-Curve = DepthDose | Profile
-
-MAX_OFF_AXIS_CM = 0.3
 SAME_SETUP_CM = 0.051
+SMALL_FIELD_CM = 3.0
 
 
 class ImportStatus(StrEnum):
@@ -45,7 +44,7 @@ class ImportItem:
 @dataclass(frozen=True)
 class SortedScans:
     items: list[ImportItem]
-    taken: list[Curve]
+    taken: list[tuple[Curve, Conditions]]
     replaced: list[CurveRows]
 
 
@@ -58,17 +57,35 @@ def sort_scans(
     replacing: bool,
 ) -> SortedScans:
     """Take one scan of each setup that the folder lacks, or with `replacing`, that differs from its own."""
-    filed = {rows: _curve(rows) for rows in existing}
+    filed = {rows: curve_of(rows) for rows in existing}
     items, curves = _screen(scans, folder, sad_cm)
-    for scan in _strangers(curves, list(filed.values()), folder.energy):
-        items[scan] = replace(items[scan], reason="other energy, by its fall with depth")
-        del curves[scan]
+    for wedge in {scan.wedge for scan in curves}:
+        own = {scan: curve for scan, curve in curves.items() if scan.wedge == wedge}
+        peers = [curve for rows, curve in filed.items() if rows.conditions.wedge == wedge]
+        if wedge:
+            causes = wedged.contradictions(own, peers, folder.energy, sad_cm)
+        else:
+            causes = dict.fromkeys(
+                _strangers(own, peers, folder.energy), "other energy, by its fall with depth"
+            )
+        for scan, cause in causes.items():
+            said = (f"is left out: {cause}",) if wedge else ()
+            items[scan] = replace(items[scan], reason=cause, suspicions=items[scan].suspicions + said)
+            del curves[scan]
 
     taken, replaced = [], []
     for group in _by_setup(curves):
         best = _best(group, items)
-        old = [rows for rows, curve in filed.items() if _same_setup(curve, group[best])]
-        twin = next((scan for scan in group for rows in old if _identical(group[scan], filed[rows])), None)
+        alike = [rows for rows, curve in filed.items() if _same_setup(curve, group[best])]
+        old = [rows for rows in alike if rows.conditions.beam == _conditions(best).beam]
+        # A curve that was filed without its collimator is still the same curve.
+        copies = (
+            (s, r)
+            for s in group
+            for r in alike
+            if r.conditions.wedge == s.wedge and _identical(group[s], filed[r])
+        )
+        twin, old = next(((scan, [rows]) for scan, rows in copies), (None, old))
         if twin or (old and not replacing):
             kept, whose = filed[old[0]], worded("the beam folder's (see `replace_existing`)")
             if twin:
@@ -76,7 +93,7 @@ def sort_scans(
         else:
             kept, whose, twin = group[best], f"the one from {best.file.name}", best
             items[best] = replace(items[best], status=ImportStatus.TAKEN)
-            taken.append(kept)
+            taken.append((kept, _conditions(best)))
             replaced += old
         for scan in group.keys() - {twin}:
             items[scan] = _repeat(items[scan], checks.disagreement(kept, group[scan]), whose)
@@ -88,24 +105,42 @@ def _screen(
 ) -> tuple[dict[Scan, ImportItem], dict[Scan, Curve]]:
     """An item for every scan, as yet left out, and the curves of those that could be taken."""
     energy, machine = folder.energy, folder.machine.casefold()
-    fff_is_marked = any(mv and round(mv) == energy.mv and fff for mv, fff in map(energy_of_scan, scans))
-    machine_is_named = any(machine_of_scan(scan).casefold() == machine for scan in scans)
+    ours = [scan for scan in scans if scan.fff and round(scan.energy or energy.mv) == energy.mv]
+    fff_is_marked = any(scan.energy and scan.beam_told != screening.BY_SHAPE for scan in ours)
+    unmarked_fff = {scan.file.parent for scan in ours if scan.beam_told == screening.BY_SHAPE}
+    machine_is_named = any(scan.machine.casefold() == machine for scan in scans)
     items, curves = {}, {}
     for scan in scans:
         item = ImportItem(scan.file, scan.line, _name(scan), ImportStatus.LEFT_OUT)
-        if machine_is_named and machine_of_scan(scan).casefold() not in ("", machine):
-            item = replace(item, reason=f"other machine ({machine_of_scan(scan)})")
-        elif reason := _other_beam(scan, energy, fff_is_marked) or _unusable(scan, sad_cm):
+        is_anothers = machine_is_named and scan.machine.casefold() not in ("", machine)
+        reason = (
+            f"other machine ({scan.machine})"
+            if is_anothers
+            else screening.other_beam(scan, energy, fff_is_marked)
+        )
+        if scan.damage:
+            if not reason:
+                raise scan.damage
+            warn(f"{scan.file} is damaged ({scan.damage.cause}) where it is not needed: {reason}.")
+        if reason := reason or screening.unusable(scan, sad_cm):
             item = replace(item, reason=reason)
-        elif reason := _impossible(scan, sad_cm):
+        elif reason := screening.impossible(scan, sad_cm):
             item = replace(item, reason=reason, suspicions=(f"is left out: {reason}",))
         else:
-            curves[scan] = _curve(scan)
-            item = replace(item, suspicions=_suspicions(scan, curves[scan], energy, sad_cm))
-            if energy.fff and scan.energy and energy_of_scan(scan)[1] is None:
+            curves[scan] = curve_of(scan)
+            item = replace(item, suspicions=screening.suspicions(scan, curves[scan], energy, sad_cm))
+            is_unsure = energy.fff or (scan.axis == "depth" and scan.file.parent in unmarked_fff)
+            if scan.fff is None and is_unsure:
                 warn(f"{scan.file} does not say whether its beam is flattened; it is taken as {energy}.")
         items[scan] = item
+    for scan in wedged.across_unmarked_wedges(scans, curves, sad_cm):
+        doubt = "may be wedged: the profile across it in its file is, though marked open"
+        items[scan] = replace(items[scan], suspicions=(*items[scan].suspicions, doubt))
     return items, curves
+
+
+def _conditions(scan: Scan) -> Conditions:
+    return Conditions(scan.wedge, scan.detector_mm, scan.shaped_by, scan.jaws_cm)
 
 
 def _strangers(curves: dict[Scan, Curve], filed: Sequence[Curve], energy: Energy) -> list[Scan]:
@@ -127,10 +162,13 @@ def _strangers(curves: dict[Scan, Curve], filed: Sequence[Curve], energy: Energy
 
 
 def _by_setup(curves: dict[Scan, Curve]) -> list[dict[Scan, Curve]]:
-    groups: dict[Curve, dict[Scan, Curve]] = {}
+    groups: dict[Scan, dict[Scan, Curve]] = {}
     for scan, curve in curves.items():
-        first = next((first for first in groups if _same_setup(first, curve)), curve)
-        groups.setdefault(first, {})[scan] = curve
+        beam = _conditions(scan).beam
+        same = (
+            first for first in groups if _same_setup(curves[first], curve) and _conditions(first).beam == beam
+        )
+        groups.setdefault(next(same, scan), {})[scan] = curve
     return list(groups.values())
 
 
@@ -138,73 +176,15 @@ def _name(scan: Scan) -> str:
     kind = {"depth": "depth dose", "other": "scan"}.get(scan.axis, f"{scan.axis} profile")
     field = f" {field_name(scan.field_cm)}" if scan.field_cm else ""
     depth = "" if scan.depth_cm is None else f" at {scan.depth_cm:g} cm"
-    return kind + field + depth + (f" (SSD {round(scan.ssd_cm, 1):g})" if scan.ssd_cm else "")
-
-
-def _other_beam(scan: Scan, energy: Energy, fff_is_marked: bool) -> str | None:
-    """Where some scans of an energy are marked FFF, the unmarked ones are flattened."""
-    mv, fff = energy_of_scan(scan)
-    if scan.radiation not in (None, "photon"):
-        return f"{scan.radiation} beam"
-    if fff is None and mv and fff_is_marked:
-        fff = False
-    if (mv and round(mv) != energy.mv) or fff not in (None, energy.fff):
-        words = (mv and f"{mv:g} MV", fff and "FFF", not scan.energy and "by the file's or folder's name")
-        return f"other energy ({' '.join(word for word in words if word)})"
-    if scan.wedged:
-        return "wedged"
-    if max(scan.off_axis_cm, scan.field_offset_cm) > MAX_OFF_AXIS_CM:
-        return "off-axis field" if scan.field_offset_cm > MAX_OFF_AXIS_CM else "off-axis scan"
-    return None
-
-
-def _unusable(scan: Scan, sad_cm: float) -> str | None:
-    if scan.axis == "other":
-        return "neither an open depth dose nor a profile"
-    if scan.sad_cm and abs(scan.sad_cm - sad_cm) > 0.5:
-        return f"its SAD is {scan.sad_cm:g} cm and the machine's {sad_cm:g} (sad_cm in machine.toml)"
-    if scan.medium != "water":
-        return f"measured in {scan.medium}, not in water"
-    if scan.field_cm is None or (scan.axis != "depth" and scan.depth_cm is None):
-        return "the file gives no field size" if scan.field_cm is None else "the file gives no depth"
-    return worded("the file gives no SSD (give it with `ssd_cm`)") if scan.ssd_cm is None else None
-
-
-def _impossible(scan: Scan, sad_cm: float) -> str | None:
-    """Why commissioning would refuse the curve."""
-    assert scan.field_cm and scan.ssd_cm
-    along = "depth_cm" if scan.axis == "depth" else "position_cm"
-    for name, value in (
-        *zip(("field_x_cm", "field_y_cm"), scan.field_cm, strict=True),
-        ("ssd_cm", scan.ssd_cm),
-        ("depth_cm", scan.depth_cm or 0),
-        (along, scan.position_cm.min()),
-        (along, scan.position_cm.max()),
-    ):
-        if not LIMITS[name].holds(value):
-            return f"its {name} of {value:g} is impossible"
-    curve = _curve(scan)
-    if isinstance(curve, DepthDose):
-        fault = checks.depth_dose_fault(scan.position_cm, scan.dose)
-        fault = fault or checks.depth_dose_fault(curve.depth_cm, curve.dose)
-        return f"it {fault.cause}" if fault else None
-    if fault := checks.profile_fault(curve, sad_cm):
-        return f"it {fault.cause}"
-    if (tilt := checks.tilt(curve, sad_cm)) > checks.WEDGED_TILT:
-        return f"wedged, though marked open (one side is {tilt:.0%} higher)"
-    return None
-
-
-def _curve(points: Scan | CurveRows) -> Curve:
-    """The curve as a beam folder holds it. Tanks state an SSD of 100 cm as 99.99, so it is rounded."""
-    assert points.field_cm and points.ssd_cm and points.axis != "other"
-    position, dose, ssd_cm = points.position_cm.round(4) + 0.0, points.dose, round(points.ssd_cm, 1)
-    field_cm = (round(points.field_cm[0], 2), round(points.field_cm[1], 2))
-    if points.axis == "depth":
-        wet = checks.in_water(position, dose)
-        return DepthDose(field_cm, ssd_cm, *checks.merge_repeats(position[wet], dose[wet]))
-    assert points.depth_cm is not None
-    return Profile(field_cm, ssd_cm, points.depth_cm, points.axis, *checks.merge_repeats(position, dose))
+    wedge = f" with the wedge {scan.wedge}" if scan.wedge else ""
+    return (
+        kind
+        + field
+        + " of leaves" * (scan.shaped_by == "leaves")
+        + wedge
+        + depth
+        + (f" (SSD {round(scan.ssd_cm, 1):g})" if scan.ssd_cm else "")
+    )
 
 
 def _positions(curve: Curve) -> np.ndarray:
@@ -225,28 +205,17 @@ def _identical(a: Curve, b: Curve) -> bool:
     return a.dose.size == b.dose.size and all(np.allclose(*pair, rtol=1e-8, atol=0) for pair in pairs)
 
 
-def _suspicions(scan: Scan, curve: Curve, energy: Energy, sad_cm: float) -> tuple[str, ...]:
-    if isinstance(curve, DepthDose):
-        found = checks.depth_dose_suspicions(curve, energy)
-    else:
-        found = checks.profile_suspicions(curve, energy, sad_cm)
-    if scan.shaped:
-        found.append("is of a round, irregular or blocked field, but is taken as an open rectangle")
-    if scan.gantry_deg and 1 < scan.gantry_deg % 360 < 359:
-        found.append(f"was measured at a gantry angle of {scan.gantry_deg:g}")
-    symmetry_deg = 90 if curve.field_cm[0] == curve.field_cm[1] else 180
-    if 1 < (scan.collimator_deg or 0) % symmetry_deg < symmetry_deg - 1:
-        found.append(f"has a collimator angle of {scan.collimator_deg:g}, so x and y may not be the jaws'")
-    return tuple(found)
-
-
 def _best(group: dict[Scan, Curve], items: dict[Scan, ImportItem]) -> Scan:
-    """The least suspect scan, then the one that most repeats agree with, then the longest, then the first."""
+    """The least suspect scan, then the one that most repeats agree with, then the longest, then the first.
+
+    In a small field the smallest detector comes before all that.
+    """
     jury = list(group.values())[:20]
 
-    def rank(scan: Scan) -> tuple[int, int, int]:
+    def rank(scan: Scan) -> tuple[float, int, int, int]:
         dissent = sum(checks.disagreement(group[scan], other) > checks.REPEATS_AGREE for other in jury)
-        return len(items[scan].suspicions), dissent, -round(np.ptp(_positions(group[scan])))
+        detector_mm = (scan.detector_mm or math.inf) if min(group[scan].field_cm) < SMALL_FIELD_CM else 0
+        return detector_mm, len(items[scan].suspicions), dissent, -round(np.ptp(_positions(group[scan])))
 
     return min(group, key=rank)
 
@@ -259,8 +228,10 @@ def _repeat(item: ImportItem, difference: float, whose: str) -> ImportItem:
     return replace(item, reason=f"a repeat that {disagrees}", suspicions=suspicions)
 
 
-def table_rows(curve: Curve) -> list[tuple[object, ...]]:
-    """The curve as rows of pdd.csv or profiles.csv."""
-    where = () if isinstance(curve, DepthDose) else (curve.depth_cm, curve.axis)
+def table_rows(curve: Curve, conditions: Conditions) -> list[dict[str, object]]:
+    """The curve as rows of a beam folder's table, by column."""
+    setup = {"field_x_cm": curve.field_cm[0], "field_y_cm": curve.field_cm[1], "ssd_cm": curve.ssd_cm}
+    where = {} if isinstance(curve, DepthDose) else {"depth_cm": curve.depth_cm, "axis": curve.axis}
+    along, stated = "position_cm" if where else "depth_cm", setup | where | conditions.cells()
     points = zip(_positions(curve).tolist(), curve.dose.tolist(), strict=True)
-    return [(*curve.field_cm, curve.ssd_cm, *where, *point) for point in points]
+    return [{**stated, along: position, "dose": dose} for position, dose in points]

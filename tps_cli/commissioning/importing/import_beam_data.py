@@ -8,7 +8,6 @@ from pathlib import Path
 from tps_cli.commissioning.folder.calibration_file import parse_calibration, read_calibration
 from tps_cli.commissioning.folder.update import write_together
 from tps_cli.commissioning.importing.curves import ImportItem, ImportStatus
-from tps_cli.commissioning.importing.naming import energy_of_file
 from tps_cli.commissioning.importing.sources import choose_destination, read_sources
 from tps_cli.commissioning.importing.update import FolderUpdate
 from tps_cli.commissioning.inspect_beam import Gap, find_gaps
@@ -44,8 +43,12 @@ def import_beam_data(
     factor_depth_cm: float | None = None,
     replace_existing: bool = False,
     chooser: Chooser | None = None,
+    wedge: str | None = None,
 ) -> ImportResult:
-    """Add what the beam folder lacks. What it has stays, or with `replace_existing` goes to a backup."""
+    """Add what the beam folder lacks. What it has stays, or with `replace_existing` goes to a backup.
+
+    `wedge` names the wedge of wedged scans and factors that do not name it themselves.
+    """
     paths, beam_data, resources = as_paths(paths), as_path(beam_data), as_path(resources)
     if not paths and calibration is None:
         raise InputError("there is nothing to import", "Name scan files or folders, or give `calibration`.")
@@ -63,15 +66,15 @@ def import_beam_data(
         sources = read_sources(paths, root)
         folder = choose_destination(sources, root, machine, wanted, chooser)
         update = FolderUpdate(folder, replace_existing, sources.other_machines(folder.machine))
-        update.add_scans([replace(scan, ssd_cm=scan.ssd_cm or ssd_cm) for scan in sources.scans])
-        update.add_factors(sources.sheets, factor_ssd_cm, factor_depth_cm)
+        update.add_scans([replace(scan, ssd_cm=scan.ssd_cm or ssd_cm) for scan in sources.scans], wedge)
+        update.add_factors(sources.sheets, factor_ssd_cm, factor_depth_cm, wedge)
         if given:
             update.add_calibration(given, None)
-        for file in sources.calibration_files:
-            if update.is_for_this_beam(file, "calibration", energy_of_file(file)):
+        for file, named in sources.calibration_files.items():
+            if update.is_for_this_beam(file, "calibration", named):
                 update.add_calibration(read_calibration(file), file)
-        for file in sources.in_air_files:
-            if update.is_for_this_beam(file, "in-air ratios", energy_of_file(file)):
+        for file, named in sources.in_air_files.items():
+            if update.is_for_this_beam(file, "in-air ratios", named):
                 update.add_in_air(file)
         unknown = [
             ImportItem(file, None, "file", ImportStatus.LEFT_OUT, "no known format")
@@ -97,6 +100,6 @@ def _require_something_usable(items: Sequence[ImportItem], folder: BeamFolder, p
     reasons = "; ".join(f"{why} ({n})" for why, n in Counter(item.reason for item in items).most_common(8))
     raise InputError(
         f"nothing here can be used for {folder.name}" + (f". Left out: {reasons}" if reasons else ""),
-        "Commissioning takes centred scans of open photon fields in water; `tps inspect` lists a file's.",
+        "Commissioning takes centred scans of photon fields in water; `tps inspect` lists a file's.",
         file=paths[0] if len(paths) == 1 else None,
     )

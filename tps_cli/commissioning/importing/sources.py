@@ -1,26 +1,32 @@
 """Reading whatever was handed to the import, and finding out which beam it is for."""
 
+import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
+from tps_cli.commissioning.importing.factor_sheet import FactorSheet
 from tps_cli.commissioning.importing.naming import (
     CALIBRATION_NAME,
-    energy_of_scan,
+    energy_of_file,
     energy_of_sheet,
+    folders_of,
+    identified,
     machine_of_file,
-    machine_of_scan,
 )
-from tps_cli.commissioning.importing.output_factors import MAX_FILE_BYTES, FactorSheet, read_factor_sheets
+from tps_cli.commissioning.importing.output_factors import read_factor_sheets
+from tps_cli.commissioning.importing.screening import with_flattening_seen
 from tps_cli.core.energy import MAX_ENERGY_MV, Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import track, warn
-from tps_cli.formats.beam_folder import BeamFolder, Chooser, list_beams
-from tps_cli.formats.beam_tables import IN_AIR_FILE
+from tps_cli.formats.beam_folder import IN_AIR_FILE, BeamFolder, Chooser, list_beams
 from tps_cli.formats.files import files_in
-from tps_cli.formats.scans import FORMAT_NAMES, Scan, is_scan_file, read_scans
+from tps_cli.formats.scans import FORMAT_NAMES, Scan, is_scan_file, salvage_scans
+from tps_cli.formats.scans.sides import with_sides_checked
+from tps_cli.formats.sheets import MAX_FILE_BYTES
 
 T = TypeVar("T")
 
@@ -29,8 +35,8 @@ T = TypeVar("T")
 class Sources:
     scans: list[Scan] = field(default_factory=list)
     sheets: list[FactorSheet] = field(default_factory=list)
-    calibration_files: list[Path] = field(default_factory=list)
-    in_air_files: list[Path] = field(default_factory=list)
+    calibration_files: dict[Path, Energy | None] = field(default_factory=dict)
+    in_air_files: dict[Path, Energy | None] = field(default_factory=dict)
     unknown_files: list[Path] = field(default_factory=list)
 
     def other_machines(self, machine: str) -> dict[Path, str]:
@@ -40,7 +46,7 @@ class Sources:
         """
         of_scans: dict[Path, set[str]] = defaultdict(set)
         for scan in self.scans:
-            of_scans[scan.file.resolve().parent] |= {machine_of_scan(scan)} - {""}
+            of_scans[scan.file.resolve().parent] |= {scan.machine} - {""}
         files = [*(sheet.file for sheet in self.sheets), *self.calibration_files, *self.in_air_files]
         owners = {file: of_scans[file.resolve().parent] or {machine_of_file(file)} - {""} for file in files}
 
@@ -53,27 +59,21 @@ class Sources:
 
 
 def read_sources(paths: Sequence[Path], beam_data: Path) -> Sources:
-    """A damaged file is refused. One of another kind is too, unless it was only found in a folder."""
+    """What is damaged says so, and is refused if it is wanted. A named file of no known kind is refused."""
     sources = Sources()
     root = beam_data.resolve()
     filed = [beam.path for beam in list_beams(root)]
     files = {
-        file.resolve(): file
+        file.resolve(): (file, folders_of(file, path))
         for path in paths
         for file in files_in(path)
         # A folder that holds the beam data, such as the workspace, does not offer those beams as scans.
         if not (root.is_relative_to(path.resolve()) and file.resolve().parent in filed)
     }
-    for file in track(list(files.values()), "Reading scans"):
-        if is_scan_file(file):
-            sources.scans += read_scans(file)
-        elif CALIBRATION_NAME.fullmatch(file.name):
-            sources.calibration_files.append(file)
-        elif file.name.casefold() == IN_AIR_FILE:
-            sources.in_air_files.append(file)
-        elif file.stat().st_size <= MAX_FILE_BYTES and (sheets := read_factor_sheets(file)):
-            sources.sheets += sheets
-        elif file in paths:
+    for file, folders in track(list(files.values()), "Reading scans"):
+        if _add(sources, file, folders):
+            continue
+        if file in paths:
             raise InputError(
                 "this holds neither scans nor output factors in a known format"
                 if file.stat().st_size
@@ -83,9 +83,31 @@ def read_sources(paths: Sequence[Path], beam_data: Path) -> Sources:
                 file=file,
                 line=1,
             )
-        else:
-            sources.unknown_files.append(file)
+        sources.unknown_files.append(file)
+    # A rectangle's depth dose may lie in another file than the profiles that show which side is which.
+    for source in (attrgetter("file"), attrgetter("file.parent")):
+        sources.scans = with_sides_checked(sources.scans, source)
+    sources.scans = with_flattening_seen(sources.scans)
     return sources
+
+
+def _add(sources: Sources, file: Path, folders: tuple[str, ...]) -> bool:
+    """Whether the file is of a known kind. A workbook may hold both scans and factors."""
+    if CALIBRATION_NAME.fullmatch(file.name):
+        sources.calibration_files[file] = energy_of_file(file, folders)
+        return True
+    if file.name.casefold() == IN_AIR_FILE:
+        sources.in_air_files[file] = energy_of_file(file, folders)
+        return True
+    try:
+        scans = identified(salvage_scans(file), folders) if is_scan_file(file) else []
+        may_hold_factors = file.stat().st_size <= MAX_FILE_BYTES and (not scans or zipfile.is_zipfile(file))
+        sheets = read_factor_sheets(file) if may_hold_factors else []
+    except InputError as error:  # nothing but its names can show that it is not needed
+        scans, sheets = [], [FactorSheet(file, damage=error)]
+    sources.scans += scans
+    sources.sheets += [replace(sheet, folders=folders) for sheet in sheets]
+    return bool(scans or sheets)
 
 
 def choose_destination(
@@ -95,17 +117,17 @@ def choose_destination(
     photons = [scan for scan in sources.scans if scan.radiation in (None, "photon")]
     if energy is None:
         stated = {
-            Energy(round(mv), bool(fff))
-            for mv, fff in map(energy_of_scan, photons)
-            if mv and 1 <= round(mv) <= MAX_ENERGY_MV
+            Energy(round(scan.energy), bool(scan.fff))
+            for scan in photons
+            if scan.energy and 1 <= round(scan.energy) <= MAX_ENERGY_MV
         }
         stated = stated or set(filter(None, map(energy_of_sheet, sources.sheets)))
         existing = {beam.energy for beam in list_beams(beam_data, machine)}
         energy = _only("energy", stated or existing, chooser)
         if not stated and (photons or sources.sheets):
             warn(f"The files state no energy, so they are taken as {energy}.")
-    ours = [scan for scan in photons if round(energy_of_scan(scan)[0] or energy.mv) == energy.mv]
-    names = {name.casefold(): name for name in map(machine_of_scan, ours) if name}.values()
+    ours = [scan for scan in photons if round(scan.energy or energy.mv) == energy.mv]
+    names = {scan.machine.casefold(): scan.machine for scan in ours if scan.machine}.values()
     if machine is None:
         machine = _only("machine", names or {beam.machine for beam in list_beams(beam_data)}, chooser)
         if not names and (photons or sources.sheets):

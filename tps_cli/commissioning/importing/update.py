@@ -1,34 +1,49 @@
 """What an import changes in a beam folder."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from tps_cli.commissioning.folder.calibration_file import format_calibration, read_calibration
-from tps_cli.commissioning.folder.reading import check_output_factors, read_in_air, read_output_factor_rows
+from tps_cli.commissioning.folder.reading import read_in_air
 from tps_cli.commissioning.folder.update import extended_table
 from tps_cli.commissioning.importing.curves import ImportItem, ImportStatus, sort_scans, table_rows
-from tps_cli.commissioning.importing.naming import energy_in_cell, energy_of_sheet, is_unflattened
-from tps_cli.commissioning.importing.output_factors import FactorSheet
+from tps_cli.commissioning.importing.factor_sheet import FactorSheet
+from tps_cli.commissioning.importing.factors import SortedFactors
+from tps_cli.commissioning.importing.naming import (
+    energy_in_cell,
+    energy_of_sheet,
+    is_unflattened,
+    names_electrons,
+)
+from tps_cli.commissioning.importing.wedged import with_wedges_named
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
-from tps_cli.formats.beam_folder import BeamFolder, list_beams
-from tps_cli.formats.beam_tables import (
-    COLUMNS,
+from tps_cli.formats.beam_folder import (
     IN_AIR_FILE,
-    OUTPUT_FACTORS_FILE,
     PDD_FILE,
     PROFILES_FILE,
-    read_curves,
+    WEDGE_FACTORS_FILE,
+    WEDGE_PDD_FILE,
+    WEDGE_PROFILES_FILE,
+    BeamFolder,
+    list_beams,
 )
+from tps_cli.formats.beam_tables import COLUMNS, read_curves
 from tps_cli.formats.files import read_text
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.scans import Scan
-from tps_cli.physics.measurements import Calibration, DepthDose, OutputFactor, field_name
+from tps_cli.physics.measurements import Calibration, Profile
 
-FACTORS_AGREE = 0.005
+# By whether their curves are wedged, and whether they are profiles.
+_CURVE_FILES = {
+    (False, False): PDD_FILE,
+    (False, True): PROFILES_FILE,
+    (True, False): WEDGE_PDD_FILE,
+    (True, True): WEDGE_PROFILES_FILE,
+}
 
 
 @dataclass
@@ -52,21 +67,27 @@ class FolderUpdate:
             return f"other machine ({self.other_machines[file]})"
         return None if energy in (None, self.folder.energy) else f"other energy ({energy})"
 
-    def add_scans(self, scans: Sequence[Scan]) -> None:
-        paths = {name: self.folder.file(name) for name in (PDD_FILE, PROFILES_FILE)}
-        existing = [
-            rows
-            for name, path in paths.items()
-            if path.exists()
-            for rows in read_curves(path, profiles=name == PROFILES_FILE)
-        ]
-        result = sort_scans(scans, existing, self.folder, self._sad_cm(scans), replacing=self.replacing)
+    def add_scans(self, scans: Sequence[Scan], wedge: str | None) -> None:
+        """`wedge` names that of wedged scans which name none."""
+        existing = {
+            name: read_curves(path, profiles=are_profiles)
+            if (path := self.folder.file(name)).exists()
+            else []
+            for (_, are_profiles), name in _CURVE_FILES.items()
+        }
+        sad_cm = self._sad_cm(scans)
+        scans = with_wedges_named(scans, wedge, self.folder.energy, sad_cm)
+        filed = [rows for curves in existing.values() for rows in curves]
+        result = sort_scans(scans, filed, self.folder, sad_cm, replacing=self.replacing)
         self.items += result.items
-        for name in paths:
-            curves = [curve for curve in result.taken if isinstance(curve, DepthDose) == (name == PDD_FILE)]
-            old = [rows for rows in result.replaced if (rows.axis == "depth") == (name == PDD_FILE)]
-            new_rows = [row for curve in curves for row in table_rows(curve)]
-            self._extend(name, new_rows, {line for rows in old for line in rows.lines.tolist()})
+        for kind, name in _CURVE_FILES.items():
+            taken = [
+                (c, stated)
+                for c, stated in result.taken
+                if (bool(stated.wedge), isinstance(c, Profile)) == kind
+            ]
+            old = {line for rows in existing[name] if rows in result.replaced for line in rows.lines.tolist()}
+            self._extend(name, [row for pair in taken for row in table_rows(*pair)], old)
 
     def _sad_cm(self, scans: Sequence[Scan]) -> float:
         """The machine's. A new machine gets the one on which its scans agree."""
@@ -80,64 +101,37 @@ class FolderUpdate:
         return sad_cm
 
     def add_factors(
-        self, sheets: Sequence[FactorSheet], ssd_cm: float | None, depth_cm: float | None
+        self, sheets: Sequence[FactorSheet], ssd_cm: float | None, depth_cm: float | None, wedge: str | None
     ) -> None:
-        path = self.folder.file(OUTPUT_FACTORS_FILE)
-        factors, lines = read_output_factor_rows(path) if sheets and path.exists() else ([], [])
-        filed = {_setup(f): (f, (path, line)) for f, line in zip(factors, lines, strict=True)}
-        offered: dict[OutputFactor, OutputFactor] = {}
-        added: dict[OutputFactor, tuple[OutputFactor, tuple[Path, int]]] = {}
+        result = SortedFactors(self.folder, self.replacing)
         for sheet in sheets:
-            outcomes: Counter[tuple[ImportStatus, str]] = Counter()
-            unwanted = {cell: self._unwanted(sheet, cell) for cell in {f.energy for f in sheet.factors}}
-            for stated in sheet.factors:
-                if reason := unwanted[stated.energy]:
-                    outcomes[ImportStatus.LEFT_OUT, reason] += 1
-                else:
-                    factor = sheet.completed(stated, ssd_cm, depth_cm)
-                    setup = _setup(factor)
-                    kept = offered.get(setup) or (filed[setup][0] if setup in filed else None)
-                    outcome = self._judge_factor(factor, kept, setup not in offered, sheet.file, stated.line)
-                    offered.setdefault(setup, factor if outcome[0] == ImportStatus.TAKEN else kept or factor)
-                    if outcome[0] == ImportStatus.TAKEN:
-                        added[setup] = factor, (sheet.file, stated.line)
-                    outcomes[outcome] += 1
-            for (status, reason), count in outcomes.items():
-                what = f"{count} output factor{'s' * (count > 1)}" + (
-                    f" ({sheet.name})" if sheet.name else ""
-                )
-                self.items.append(ImportItem(sheet.file, None, what, status, reason))
-        if added:
-            merged, places = zip(*(filed | added).values(), strict=True)
-            check_output_factors(merged, places)
-            rows = [(*f.field_cm, f.ssd_cm, f.depth_cm, f.factor) for f, _ in added.values()]
-            old = {line for f, line in zip(factors, lines, strict=True) if _setup(f) in added}
-            self._extend(OUTPUT_FACTORS_FILE, rows, old)
+            result.add(sheet, partial(self._unwanted, sheet), (ssd_cm, depth_cm), wedge)
+        self.items += result.items
+        for name, file in result.files.items():
+            if name != WEDGE_FACTORS_FILE:
+                file.check()
+            rows = [
+                dict(zip(COLUMNS[name][-5:], (*row.field_cm, *row[1:4]), strict=True))
+                | row.conditions.cells()
+                for row in file.added.values()
+            ]
+            self._extend(name, rows, file.dropped_lines)
 
     def _unwanted(self, sheet: FactorSheet, energy_cell: str) -> str | None:
         """Why the sheet's rows of this energy are not for this beam."""
-        if not sheet.is_open_photon_beam or "mev" in energy_cell.casefold():
-            return "not total scatter factors of open photon fields"
+        names = (sheet.name, sheet.title, sheet.file.stem, *sheet.folders)
+        if (
+            not sheet.is_total_scatter
+            or "mev" in energy_cell.casefold()
+            or (not energy_cell and names_electrons(*names))
+        ):
+            return "not total scatter factors of photon fields"
         energy = energy_in_cell(energy_cell) if energy_cell else energy_of_sheet(sheet) or self.folder.energy
         if energy is None:
             return f"other energy ({energy_cell[:40]})"
-        return self._other_beam(sheet.file, replace(energy, fff=energy.fff or is_unflattened(sheet)))
-
-    def _judge_factor(
-        self, factor: OutputFactor, kept: OutputFactor | None, first_offer: bool, file: Path, line: int
-    ) -> tuple[ImportStatus, str]:
-        difference = abs(factor.factor / kept.factor - 1) if kept else 0.0
-        if kept and difference < 1e-8 and first_offer:
-            return ImportStatus.PRESENT, ""
-        if kept is None or (self.replacing and first_offer):
-            return ImportStatus.TAKEN, ""
-        if difference <= FACTORS_AGREE:
-            return ImportStatus.LEFT_OUT, "a repeat that agrees with the one kept"
-        warn(
-            f"{file}, line {line}: the output factor {factor.factor:g} of {field_name(factor.field_cm)} "
-            f"is a repeat that disagrees with the {kept.factor:g} that is kept."
+        return self._other_beam(
+            sheet.file, replace(energy, fff=energy.fff or is_unflattened(sheet, energy.mv))
         )
-        return ImportStatus.LEFT_OUT, "a repeat that disagrees with the one kept"
 
     def add_calibration(self, calibration: Calibration, file: Path | None) -> None:
         """One that was typed in takes the place of the folder's; one from a file does so only if asked."""
@@ -173,15 +167,8 @@ class FolderUpdate:
             self.overwritten += [path] if path.exists() else []
         self.items.append(item)
 
-    def _extend(self, name: str, rows: Sequence[Sequence[object]], dropped_lines: set[int]) -> None:
+    def _extend(self, name: str, rows: Sequence[Mapping[str, object]], dropped_lines: set[int]) -> None:
         if rows:
             path = self.folder.file(name)
             self.texts[path] = extended_table(path, COLUMNS[name], rows, dropped_lines)
             self.overwritten += [path] if dropped_lines else []
-
-
-def _setup(factor: OutputFactor) -> OutputFactor:
-    x, y, ssd_cm, depth_cm = (
-        round(length, 2) for length in (*factor.field_cm, factor.ssd_cm, factor.depth_cm)
-    )
-    return OutputFactor((x, y), ssd_cm, depth_cm, 0.0)

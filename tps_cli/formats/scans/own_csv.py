@@ -24,6 +24,7 @@ def read(path: Path, text: str) -> list[Scan]:
             curve.dose,
             field_cm=curve.field_cm,
             ssd_cm=curve.ssd_cm,
+            **curve.conditions._asdict(),
         )
         for curve in read_curves(path, profiles=bool(profiles), text=text)
     ]

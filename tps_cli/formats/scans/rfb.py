@@ -2,6 +2,7 @@
 
 import math
 import struct
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from tps_cli.core.errors import InputError
-from tps_cli.formats.scans.scan import MAX_MAGNITUDE, Scan, Track, names_fff, track_of
+from tps_cli.formats.scans.scan import MAX_MAGNITUDE, Scan, Track, track_of
+from tps_cli.formats.scans.words import DYNAMIC_WEDGE, detector_width_mm, names_fff, shaper_named
 
 NAME = "IBA rfb"
 
 _NEW_CLASS, _KNOWN_CLASS, _LONG_STRING, _OPEN_FIELD = 0xFFFF, 0x8000, 0xFF, -1
+_MOVING_JAW_WEDGES = (1, 2, 3)  # dynamic, enhanced and virtual
 _CURVE_LISTS, _DEPTH_DOSE_LIST = 9, 3
 _RADIATIONS = {0: "photon", 1: "electron"}
 _MEDIA = {0: "air", 1: "water"}
@@ -66,42 +69,49 @@ class _Archive:
             raise self.error("the layout is not the known one")
 
 
-def read(path: Path, content: bytes) -> list[Scan]:
+def read(path: Path, content: bytes) -> Iterator[Scan]:
     archive = _Archive(path, content)
-    scans = [scan for _ in range(archive.count()) for scan in _beam(archive)]
+    for _ in range(archive.count()):
+        yield from _beam(archive)
     archive.take(2)
-    return scans
 
 
-def _beam(archive: _Archive) -> list[Scan]:
+def _beam(archive: _Archive) -> Iterator[Scan]:
     archive.begin_object()
     machine = archive.string()
-    energy, particle, wedge, _, gantry, collimator, ssd, sad = archive.unpack("2xdhh2xh2xh2xh2xd2xd")
+    energy, particle, wedge, angle, gantry, collimator, ssd, sad = archive.unpack("2xdhh2xh2xh2xh2xd2xd")
     archive.string()  # the applicator
     (medium,) = archive.unpack("h")
     for _ in range(4):
         archive.string()  # the clinic's contact details
     y1, y2, x1, x2 = archive.unpack("2xd2xd2xd2xd2x")
-    return [
-        replace(
-            _curve(archive, curve_list, machine),
-            field_cm=(round(abs(x2 - x1) / 10, 6), round(abs(y2 - y1) / 10, 6)),
-            field_offset_cm=math.hypot(x1 + x2, y1 + y2) / 20,
-            ssd_cm=round(ssd / 10, 6),
-            sad_cm=round(sad / 10, 6),
-            radiation=_RADIATIONS.get(particle, "other"),
-            energy=energy,
-            wedged=wedge != _OPEN_FIELD,  # a wedged beam may state an angle of 0
-            medium=_MEDIA.get(medium, "another medium"),
-            gantry_deg=gantry,
-            collimator_deg=collimator,
-        )
-        for curve_list in range(_CURVE_LISTS)
-        for _ in range(archive.count())
-    ]
+    name = DYNAMIC_WEDGE if wedge in _MOVING_JAW_WEDGES else str(abs(angle) or "")  # it may state no angle
+    beam = Scan(
+        archive.path,
+        None,
+        NAME,
+        field_cm=(round(abs(x2 - x1) / 10, 6), round(abs(y2 - y1) / 10, 6)),
+        field_offset_cm=math.hypot(x1 + x2, y1 + y2) / 20,
+        ssd_cm=round(ssd / 10, 6),
+        sad_cm=round(sad / 10, 6),
+        radiation=_RADIATIONS.get(particle, "other"),
+        energy=energy,
+        wedge=None if wedge == _OPEN_FIELD else name,
+        medium=_MEDIA.get(medium, "another medium"),
+        gantry_deg=gantry,
+        collimator_deg=collimator,
+        machine=machine,
+    )
+    try:
+        for curve_list in range(_CURVE_LISTS):
+            for _ in range(archive.count()):
+                yield _curve(archive, curve_list, beam)
+    except InputError:
+        yield beam  # which shows whether what is lost is wanted
+        raise
 
 
-def _curve(archive: _Archive, curve_list: int, machine: str) -> Scan:
+def _curve(archive: _Archive, curve_list: int, beam: Scan) -> Scan:
     archive.begin_object()
     archive.take(41)
     texts = []  # calibration date, detector, operator, comment, two ranges and the setup comment
@@ -115,6 +125,12 @@ def _curve(archive: _Archive, curve_list: int, machine: str) -> Scan:
     position_mm, dose = np.reshape(archive.unpack(f"{2 * count}d"), (count, 2)).T
     planned = track_of(*ends_cm.T) if curve_list <= _DEPTH_DOSE_LIST else Track("other", position_mm)
     track = planned._replace(position_cm=position_mm / 10)
-    return Scan(
-        archive.path, None, NAME, *track, dose, fff=names_fff(machine, texts[3], texts[6]), machine=machine
+    return replace(
+        beam,
+        **track._asdict(),
+        dose=dose,
+        fff=names_fff(beam.machine, texts[3], texts[6]),
+        detector=texts[1].strip(),
+        detector_mm=detector_width_mm(texts[1]),
+        shaped_by=shaper_named(texts[3], texts[6]),
     )

@@ -1,11 +1,12 @@
 """One curve of a scan file, with what the file says about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from tps_cli.core.errors import InputError
 from tps_cli.physics.measurements import FieldSize
 
 ScanAxis = Literal["depth", "x", "y", "diagonal", "other"]
@@ -28,24 +29,38 @@ class Scan:
     file: Path
     line: int | None  # where the curve starts in a text file
     format: str
-    axis: ScanAxis
-    position_cm: np.ndarray
-    depth_cm: float | None
-    off_axis_cm: float
-    dose: np.ndarray
+    axis: ScanAxis = "other"
+    position_cm: np.ndarray = field(default_factory=lambda: np.empty(0))
+    depth_cm: float | None = None
+    off_axis_cm: float = 0.0
+    dose: np.ndarray = field(default_factory=lambda: np.empty(0))
     field_cm: FieldSize | None = None
+    field_as_labelled_cm: FieldSize | None = None  # where the profiles show that its sides are swapped
     field_offset_cm: float = 0.0  # from the beam axis to the field's centre
     ssd_cm: float | None = None
     sad_cm: float | None = None
     radiation: str | None = None  # "photon", "electron", "proton" or the file's own word
     energy: float | None = None  # nominal: MV for photons, else MeV
     fff: bool | None = None
-    wedged: bool = False
+    wedge: str | None = None  # its name, which is mostly its angle; empty for one that the file does not name
+    wedge_toe: str | None = None  # where its label puts the thin end: "+x", "-x", "+y" or "-y"
     shaped: bool = False  # round, irregular or blocked, so that `field_cm` does not describe it
     medium: str = "water"
     gantry_deg: float | None = None
     collimator_deg: float | None = None
     machine: str = ""
+    title: str = ""  # free text that may name the beam
+    beam_told: str = ""  # how its energy or flattening is known, where no tag states it
+    calculated: bool = False  # by a planning system
+    detector: str = ""
+    detector_mm: float | None = None  # its sensitive width
+    shaped_by: str | None = None  # "jaws" or "leaves"
+    jaws_cm: FieldSize | None = None  # behind a field that the leaves shape
+    damage: InputError | None = None  # why its points cannot be trusted
+
+    @property
+    def wedged(self) -> bool:
+        return self.wedge is not None
 
     @property
     def kind(self) -> str:
@@ -75,10 +90,6 @@ def track_of(x_cm: np.ndarray, y_cm: np.ndarray, depth_cm: np.ndarray) -> Track:
 def radiation_named(text: str) -> str | None:
     """Our word for a vendor's: PHO, X and Photon are all `photon`."""
     word = text.strip().casefold()
+    word = {"p": "proton", "e": "electron"}.get(word, word)
     starts = {"pho": "photon", "x": "photon", "el": "electron", "pro": "proton", "und": None}
     return next((name for start, name in starts.items() if word.startswith(start)), word or None)
-
-
-def names_fff(*remarks: str) -> bool | None:
-    """Most formats have no tag for an unflattened beam, so people write it into a name or a comment."""
-    return any("FFF" in remark.upper() for remark in remarks) or None

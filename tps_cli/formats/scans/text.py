@@ -1,7 +1,9 @@
 """What the readers of text formats share: numbered lines, labelled values and rows of numbers."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
-from tps_cli.formats.scans.scan import MAX_MAGNITUDE, Scan
+from tps_cli.formats.scans.scan import MAX_MAGNITUDE, Scan, Track
 from tps_cli.formats.tables import parse_number
 from tps_cli.physics.measurements import FieldSize
 
@@ -44,7 +46,10 @@ def lines_of(path: Path, text: str, comment: str | None = None) -> list[Line]:
 
 
 def blocks(lines: Sequence[Line], opening: str, closing: str) -> Iterator[list[Line]]:
-    """Each run from a line that starts with the words `opening` to one that starts with `closing`."""
+    """Each run from a line that starts with the words `opening` to one that starts with `closing`.
+
+    A last run that is cut short comes too, for what its labels say, before it is refused.
+    """
     opens, closes = (re.compile(re.escape(mark) + r"\b") for mark in (opening, closing))
     start = None
     for index, line in enumerate(lines):
@@ -58,7 +63,28 @@ def blocks(lines: Sequence[Line], opening: str, closing: str) -> Iterator[list[L
             yield list(lines[start : index + 1])
             start = None
     if start is not None:
+        yield list(lines[start:])
         raise lines[-1].cut_short(closing)
+
+
+@contextmanager
+def ending_with(lines: Sequence[Line], mark: str) -> Iterator[None]:
+    """Refuse a file that lacks its last line, after reading what is there and whatever that finds."""
+    if lines[-1].text.startswith(mark):
+        yield
+        return
+    with suppress(InputError):
+        yield
+    raise lines[-1].cut_short(mark)
+
+
+def with_points(scan: Scan, read: Callable[[], tuple[Track, np.ndarray]]) -> Scan:
+    """The labelled scan with its track and readings, or else with what is wrong with them."""
+    try:
+        track, dose = read()
+    except InputError as error:
+        return replace(scan, damage=error)
+    return replace(scan, **track._asdict(), dose=dose)
 
 
 def read_points(start: Line, rows: Sequence[Line], columns: int) -> np.ndarray:
@@ -82,6 +108,8 @@ def check_count(stated: float | None, found: int, what: str, line: Line) -> None
 
 def check_open_end(scan: Scan, text: str, lines: Sequence[Line], *, ends_in_empty_line: bool) -> None:
     """Judge the last curve of a format with neither a count nor an end mark, but perhaps an empty line."""
+    if scan.damage:
+        return
     line_ends = text[len(text.rstrip()) :].count("\n")
     decimals = {len(re.split("[.,]", line.text.split()[-1] + ".")[1]) for line in lines[-2:]}
     if line_ends == 0 and len(decimals) == 1 and 0 not in decimals:
@@ -139,10 +167,3 @@ class Labels:
     def field(self, *labels: str, scale: float = 1.0) -> FieldSize | None:
         sides = self.numbers(*labels, count=2, scale=scale)
         return (sides[0], sides[1]) if sides else None
-
-
-def names_wedge(text: str) -> bool:
-    """Whether a free-text wedge entry means that one was in the beam."""
-    if angle := _NUMBERS.match(text[:40].strip()):
-        return parse_number(angle[0]) != 0
-    return not re.match(r"\s*($|-|no|open|undef|out|n/?a\b)", text, re.IGNORECASE)

@@ -113,7 +113,7 @@ def _repeats_positions(table: Table, column: int, key: int) -> bool:
 
 def tank_curves(path: Path, *, depth_doses: bool) -> list[Curve]:
     """The depth doses or the profiles of a water-tank file, named by their place in it; else nothing."""
-    if not path.is_file() or not is_scan_file(path):
+    if not path.is_file() or not is_scan_file(path, or_sheet=False):
         return []
     scans = read_scans(path)
     kinds, word = (("pdd",), "depth dose") if depth_doses else (("profile", "diagonal"), "profile")
