@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tps_cli.core.grid import Grid, Triple, Volume
 from tps_cli.evaluation.sampling import centre_of_largest_cm, centres_within, resample
@@ -117,7 +117,10 @@ def high_dose_coverage(pair: DosePair) -> Coverage:
     high = np.where(pair.body, pair.either_gy, pair.planned_gy) >= level_gy
     lacking = pair.planned_gy < _NO_DOSE_SHARE * pair.evaluated_gy
     if (doubtful := high & (lacking | ~pair.body)).any():
-        high &= ~(doubtful & (ndimage.maximum_filter(pair.body, 3) != ndimage.minimum_filter(pair.body, 3)))
+        high &= ~(
+            doubtful
+            & (scipy.ndimage.maximum_filter(pair.body, 3) != scipy.ndimage.minimum_filter(pair.body, 3))
+        )
     inside = pair.coverage(high, {"where the planned dose has none": lacking})
     if pair.surroundings is None:
         return inside

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tps_cli.checking.region import Coverage, DosePair
 from tps_cli.core.arguments import as_texts
@@ -133,7 +133,7 @@ def _below_skin(near: DosePair) -> np.ndarray:
     if near.body.all():
         return near.body
     spacing_cm = np.array(near.grid.spacing_cm[::-1])
-    return ndimage.distance_transform_edt(near.body, spacing_cm / (SKIN_CM + spacing_cm)) > 1 - 1e-6
+    return scipy.ndimage.distance_transform_edt(near.body, spacing_cm / (SKIN_CM + spacing_cm)) > 1 - 1e-6
 
 
 def _is_treated(near: DosePair, inside: np.ndarray, maximum_gy: float) -> bool:
@@ -141,25 +141,27 @@ def _is_treated(near: DosePair, inside: np.ndarray, maximum_gy: float) -> bool:
     if mean_gy < _TREATED_OF_MAXIMUM * maximum_gy:
         return False
     reach = 2 * np.rint(_NEAR_CM / np.array(near.grid.spacing_cm[::-1])).astype(int) + 1
-    return bool(mean_gy >= _TREATED_OF_NEAR * near.either_gy[ndimage.maximum_filter(inside, reach)].max())
+    return bool(
+        mean_gy >= _TREATED_OF_NEAR * near.either_gy[scipy.ndimage.maximum_filter(inside, reach)].max()
+    )
 
 
 def _peaks(pair: DosePair) -> Iterator[Volume]:
     """Masks of the peaks, the highest first. A top that joins a higher one above its share is none."""
     dose_gy = np.where(pair.body, pair.either_gy, 0)
     least_gy = _LEAST_PEAK * pair.maximum_gy
-    (box,) = ndimage.find_objects((dose_gy >= _PEAK_SHARE * least_gy).astype(np.uint8))
+    (box,) = scipy.ndimage.find_objects((dose_gy >= _PEAK_SHARE * least_gy).astype(np.uint8))
     dose_gy, grid = dose_gy[box], part_of(pair.grid, box)
-    tops = np.argwhere((dose_gy == ndimage.maximum_filter(dose_gy, 3)) & (dose_gy >= least_gy))
+    tops = np.argwhere((dose_gy == scipy.ndimage.maximum_filter(dose_gy, 3)) & (dose_gy >= least_gy))
     tops = tops[np.argsort(-dose_gy[tuple(tops.T)], kind="stable")]
     heights_gy, found = dose_gy[tuple(tops.T)], 0
     first = 0
     while first < len(tops) and found < _MOST_PEAKS:
         # Tops of about one height share one labelling, which keeps a noisy dose's thousands of them cheap.
         stop = int(np.count_nonzero(heights_gy >= _LEVEL_STEP * heights_gy[first]))
-        labels = ndimage.label(dose_gy >= _PEAK_SHARE * heights_gy[first])[0]
+        labels = scipy.ndimage.label(dose_gy >= _PEAK_SHARE * heights_gy[first])[0]
         own, highest = np.unique(labels[tuple(tops[:stop].T)], return_index=True)
-        boxes = ndimage.find_objects(labels)
+        boxes = scipy.ndimage.find_objects(labels)
         for top, label in sorted(zip(highest, own, strict=True)):
             if top >= first and found < _MOST_PEAKS:
                 found += 1

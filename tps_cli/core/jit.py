@@ -15,6 +15,8 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 from tps_cli.core.cache import cache_folder, is_writable
 from tps_cli.core.fingerprint import fingerprint
@@ -53,7 +55,15 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], *also: ob
     if hasattr(dispatcher, "_cache"):  # a simulator has none
         assert not dispatcher.overloads, "it was compiled into Numba's own cache, which can go stale"
         dispatcher._cache._cache_file = _Store(root, dispatcher, also)
+        if isinstance(dispatcher, CPUDispatcher):
+            dispatcher._cache.load_overload = partial(_load, dispatcher._cache)
     return dispatcher
+
+
+def _load(numba_cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first import all that it can compile, and SciPy with it. Compiled code needs neither."""
+    rtsys.initialize(context)
+    return numba_cache._load_overload(signature, context)
 
 
 def inline(function: F) -> F:

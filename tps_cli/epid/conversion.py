@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+import scipy
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import warn
@@ -63,7 +63,7 @@ def deconvolved(signal: Pixels, kernel: PanelKernel) -> Pixels:
 def without_negatives(fluence: FluenceMap) -> FluenceMap:
     """Clipping alone would turn noise into fluence, so the neighbours within 1 cm give up what it adds."""
     clipped, size = np.maximum(fluence.values, 0), int(0.5 / fluence.plane.pixel_cm[0]) * 2 + 1
-    wanted, found = (uniform_filter(values, size) for values in (fluence.values, clipped))
+    wanted, found = (scipy.ndimage.uniform_filter(values, size) for values in (fluence.values, clipped))
     return FluenceMap(fluence.plane, clipped * np.clip(wanted / np.maximum(found, 1e-20), 0, 1))
 
 

@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import track, warn
@@ -124,12 +124,15 @@ def _solve(products: np.ndarray, terms: int | None) -> tuple[float, Spread]:
     if terms is None:  # a blur with a shoulder needs negative weights, which come at a price
         price = np.hstack([np.zeros((count, count + 1)), np.eye(count) / _NEGATIVE_WEIGHT])
         signed = np.vstack([np.hstack([design, -design[:, 1:]]), price])
-        amounts = nnls(signed, np.r_[wanted, np.zeros(count)], maxiter=10_000)[0]
+        amounts = scipy.optimize.nnls(signed, np.r_[wanted, np.zeros(count)], maxiter=10_000)[0]
         gain, spread = result(amounts[: count + 1] - np.r_[0, amounts[count + 1 :]])
         if gain > 0 and spread.is_invertible:
             return gain, spread
     choices = combinations(range(1, count + 1), terms or count)
-    fits = (nnls(design * np.isin(range(count + 1), (0, *c)), wanted, maxiter=10_000) for c in choices)
+    fits = (
+        scipy.optimize.nnls(design * np.isin(range(count + 1), (0, *c)), wanted, maxiter=10_000)
+        for c in choices
+    )
     return result(min(fits, key=lambda fit: fit[1])[0])
 
 

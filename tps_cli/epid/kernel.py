@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from tps_cli.core.energy import Energy
 from tps_cli.epid.image import Pixels
@@ -40,18 +40,18 @@ class Spread:
     def remove(self, signal: Pixels) -> np.ndarray:
         """Deconvolve. The scatter that left the panel is stood in for by a ramp from its edge to 0."""
         margins, padded_shape, wavenumber_squared = _padding(signal)
-        spectrum = fft.rfft2(np.pad(signal.values, margins, mode="linear_ramp"))
+        spectrum = scipy.fft.rfft2(np.pad(signal.values, margins, mode="linear_ramp"))
         spectrum /= _mirrored(self.transfer(wavenumber_squared), padded_shape[0])
-        return _cropped(fft.irfft2(spectrum, padded_shape), margins)
+        return _cropped(scipy.fft.irfft2(spectrum, padded_shape), margins)
 
 
 def spread_by(spreads: Iterable[Spread], fluence: Pixels) -> Iterator[np.ndarray]:
     """The fluence convolved with each. What misses the panel adds nothing."""
     margins, padded_shape, wavenumber_squared = _padding(fluence)
-    spectrum = fft.rfft2(np.pad(fluence.values, margins))
+    spectrum = scipy.fft.rfft2(np.pad(fluence.values, margins))
     for spread in spreads:
         transfer = _mirrored(spread.transfer(wavenumber_squared), padded_shape[0])
-        yield _cropped(fft.irfft2(spectrum * transfer, padded_shape), margins)
+        yield _cropped(scipy.fft.irfft2(spectrum * transfer, padded_shape), margins)
 
 
 def _padding(pixels: Pixels) -> tuple[list[tuple[int, int]], list[int], np.ndarray]:
@@ -59,10 +59,10 @@ def _padding(pixels: Pixels) -> tuple[list[tuple[int, int]], list[int], np.ndarr
     margins, shape, squares = [], [], []
     for count, pitch_cm in zip(pixels.values.shape, pixels.pitch_cm, strict=True):
         period_cm = max(count * pitch_cm + 2 * _MARGIN_CM, _LEAST_PERIOD_CM)
-        size = fft.next_fast_len(int(period_cm / pitch_cm) + 2, real=True)
+        size = scipy.fft.next_fast_len(int(period_cm / pitch_cm) + 2, real=True)
         margins.append(((size - count) // 2, (size - count + 1) // 2))
         shape.append(size)
-        squares.append(np.square(2 * np.pi * fft.rfftfreq(size, pitch_cm), dtype=np.float32))
+        squares.append(np.square(2 * np.pi * scipy.fft.rfftfreq(size, pitch_cm), dtype=np.float32))
     return margins, shape, squares[0][:, None] + squares[1]
 
 

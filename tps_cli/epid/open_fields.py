@@ -3,7 +3,7 @@
 from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
@@ -114,4 +114,4 @@ def _on_one_map(fluence: Fluence, under: Pixels) -> FluenceMap:
 def _sample(pixels: Pixels, points_cm: np.ndarray, order: int = 1, cval: float = 0.0) -> np.ndarray:
     """At points [x or y, ...]."""
     indices = (points_cm.T - pixels.first_cm) @ np.linalg.inv(pixels.steps_cm)
-    return map_coordinates(pixels.values, indices.T, order=order, cval=cval)
+    return scipy.ndimage.map_coordinates(pixels.values, indices.T, order=order, cval=cval)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.plane import MAX_JAW_CM, FluenceMap, Jaws, Plane
@@ -83,8 +83,8 @@ def _faults(percent: FluenceMap, gamma: Gamma) -> tuple[FluenceFault, ...]:
     (dx, dy), width = plane.pixel_cm, max(round(FAULT_WIDTH_CM / plane.pixel_cm[0]), 1)
     for sign in (1, -1):
         off = (gamma.values > PASSING_GAMMA) & (sign * percent.values > FAULT_PERCENT)
-        labels, _ = ndimage.label(ndimage.binary_opening(off, np.ones((width, width), bool)))
-        for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+        labels, _ = scipy.ndimage.label(scipy.ndimage.binary_opening(off, np.ones((width, width), bool)))
+        for label, (rows, columns) in enumerate(scipy.ndimage.find_objects(labels), 1):
             patch = percent.values[rows, columns][labels[rows, columns] == label]
             if patch.size * dx * dy >= FAULT_CM2:
                 x_cm, y_cm = plane.x_cm[columns], plane.y_cm[rows]

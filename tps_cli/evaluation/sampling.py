@@ -1,7 +1,7 @@
 """A volume's trilinear interpolant. It holds its outer values up to the grid's faces; beyond, it is NaN."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tps_cli.core.grid import Grid, Triple, Volume
 from tps_cli.core.jit import inline, kernel
@@ -39,9 +39,9 @@ def hottest_cm(volume: Volume) -> np.ndarray:
 
 def centre_of_largest_cm(grid: Grid, region: np.ndarray) -> Triple:
     """The voxel of a region's largest connected part that lies nearest to that part's middle."""
-    (box,) = ndimage.find_objects(region.view(np.uint8))
+    (box,) = scipy.ndimage.find_objects(region.view(np.uint8))
     grid, region = part_of(grid, box), region[box]
-    parts = ndimage.label(region)[0]
+    parts = scipy.ndimage.label(region)[0]
     largest = np.bincount(parts[region]).argmax()
     points = np.argwhere(parts == largest)[:, ::-1] * grid.spacing_cm + grid.origin_cm
     x, y, z = points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist()

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from tps_cli.core.jit import kernel
 from tps_cli.core.plane import FluenceMap, Plane
@@ -27,7 +27,7 @@ class Fluence:
         total = np.zeros(x_cm.shape)
         for part in filter(None, (self.sharp, self.smooth)):
             (x0, y0), (dx, dy) = part.plane.origin_cm, part.plane.pixel_cm
-            total += map_coordinates(part.values, [(y_cm - y0) / dy, (x_cm - x0) / dx], order=1)
+            total += scipy.ndimage.map_coordinates(part.values, [(y_cm - y0) / dy, (x_cm - x0) / dx], order=1)
         return total
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Triple, Volume
@@ -42,7 +43,6 @@ def _enclosing(rois: list[Roi], ct: Volume | None, inner_cm: Sequence[Triple]) -
 
     A body's usual name halves what is asked of it. Among several, a solid one beats a rind.
     """
-    from scipy import ndimage  # slow to load, and most cases have an EXTERNAL
 
     bounds = np.array([roi.bounds_cm for roi in rois])
     low, high = bounds.min(axis=(0, 1)), bounds.max(axis=(0, 1))
@@ -61,7 +61,7 @@ def _enclosing(rois: list[Roi], ct: Volume | None, inner_cm: Sequence[Triple]) -
     for roi in (roi for roi in rois if roi.kind not in TARGET_KINDS):
         own = roi.mask(grid)
         solid = _solid(roi, grid)
-        near = ndimage.maximum_filter(np.pad(solid, 2), 3)
+        near = scipy.ndimage.maximum_filter(np.pad(solid, 2), 3)
         held = {other: near[mark].mean() > 0.5 for other, mark in marks.items() if other is not roi}
         if not solid.any() or not all(inside for other, inside in held.items() if other.kind in TARGET_KINDS):
             continue
@@ -134,17 +134,16 @@ def body_mask(body: Roi, grid: Grid, ct_numbers: np.ndarray | None, scanned: tup
 
 def find_body(ct: Volume) -> Volume:
     """A mask of the large, thick parts of a CT, with the cavities that each slice encloses."""
-    from scipy import ndimage
 
     steps = [max(round(_COARSE_CM / spacing), 1) for spacing in ct.grid.spacing_cm[::-1]]
     coarse = ct.values[:: steps[0], :: steps[1], :: steps[2]] > THRESHOLD_HU
     square = np.ones((1, 3, 3), bool)
-    labels, count = ndimage.label(ndimage.binary_opening(coarse, square))
+    labels, count = scipy.ndimage.label(scipy.ndimage.binary_opening(coarse, square))
     if not count:
         raise InputError("no body is found in the CT", "Export its RTSTRUCT, and name the body with `body`.")
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
-    near = ndimage.maximum_filter((sizes >= _SMALLEST_PART * sizes.max())[labels], size=(3, 5, 5))
+    near = scipy.ndimage.maximum_filter((sizes >= _SMALLEST_PART * sizes.max())[labels], size=(3, 5, 5))
     body = np.empty(ct.grid.shape, bool)
     rows, columns = (np.arange(ct.grid.shape[axis]) // steps[axis] for axis in (1, 2))
     for index, numbers in enumerate(ct.values):
@@ -155,7 +154,6 @@ def find_body(ct: Volume) -> Volume:
 
 def _holes(mask: np.ndarray) -> np.ndarray:
     """[y, x]: a number above 0 for each region that the mask encloses."""
-    from scipy import ndimage
 
-    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    labels, _ = scipy.ndimage.label(np.pad(~mask, 1, constant_values=True))
     return np.maximum(labels[1:-1, 1:-1] - 1, 0)  # the first region is the one round the mask

@@ -7,7 +7,7 @@ scattered photons' dose. The far kernel holds the rest, and is smooth enough for
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from tps_cli.core.settings import PolarBins
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
@@ -104,7 +104,7 @@ def fit_exponentials(
     start = np.clip(
         np.log(0.7 / median_cm) + 1.2 * (np.arange(terms) - (terms - 1) / 2), *(bounds + [0.1, -0.1])
     )
-    log_rates = least_squares(lambda x: solve(x)[1], start, bounds=bounds, ftol=1e-5).x
+    log_rates = scipy.optimize.least_squares(lambda x: solve(x)[1], start, bounds=bounds, ftol=1e-5).x
     amplitudes, errors = solve(log_rates)
     worst = np.abs(errors[: radius_cm.size] / weights).max()
     return amplitudes * cumulative[-1], np.exp(log_rates), float(worst * cumulative[-1])

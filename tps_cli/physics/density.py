@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.grid import Grid, Volume
@@ -238,7 +239,6 @@ def _part(grid: Grid, box: tuple[slice, ...]) -> Grid:
 
 def _connected(mask: np.ndarray) -> list[tuple[Any, np.ndarray]]:
     """The box round each connected piece, and the piece within it."""
-    from scipy import ndimage  # slow to load
 
-    labels, _ = ndimage.label(mask)
-    return [(box, labels[box] == label) for label, box in enumerate(ndimage.find_objects(labels), 1)]
+    labels, _ = scipy.ndimage.label(mask)
+    return [(box, labels[box] == label) for label, box in enumerate(scipy.ndimage.find_objects(labels), 1)]

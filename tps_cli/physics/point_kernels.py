@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 import beamdata
 
@@ -30,7 +30,7 @@ class PointKernels:
     def within(self, shells: np.ndarray, radius_cm: np.ndarray) -> np.ndarray:
         """Energy [..., shell] summed up to any radii, smoothly between the shells' edges."""
         summed = np.cumulative_sum(shells, axis=-1, include_initial=True)
-        return PchipInterpolator(self.radial_edges_cm, summed, axis=-1)(radius_cm)
+        return scipy.interpolate.PchipInterpolator(self.radial_edges_cm, summed, axis=-1)(radius_cm)
 
     def split_shells_cm(self, parts: int) -> np.ndarray:
         """The radial edges with each shell cut into `parts`."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from pydicom import uid
 from pydicom.tag import Tag
 
@@ -119,13 +120,12 @@ def _same_grid(one: Grid, other: Grid) -> bool:
 def _on(volume: Volume, grid: Grid) -> np.ndarray:
     if _same_grid(volume.grid, grid):
         return volume.values
-    from scipy import ndimage  # slow to load
 
     steps, first = (
         np.divide(grid.spacing_cm, volume.grid.spacing_cm),
         volume.grid.indices(np.array(grid.origin_cm)),
     )
-    return ndimage.affine_transform(
+    return scipy.ndimage.affine_transform(
         volume.values, np.diag(steps[::-1]), first, grid.shape, order=1, mode="nearest"
     )
 

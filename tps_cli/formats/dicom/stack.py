@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import scipy
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import MAX_VOXELS, Grid, Volume
@@ -93,7 +94,6 @@ def _turned(frames: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> Volume
 
 
 def _resampled(frames: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> tuple[Volume, np.ndarray]:
-    from scipy import ndimage  # slow to load
 
     lengths = np.linalg.norm(steps, axis=1)
     cosines = np.abs(steps) / lengths[:, None]
@@ -108,8 +108,10 @@ def _resampled(frames: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> tup
     grid.require_room(frames.itemsize + 1, "Resample it along the patient's axes.")
     to_index = np.linalg.inv(steps.T)
     mapping = (to_index * spacing)[:, ::-1], to_index @ (first - origin), grid.shape
-    values = ndimage.affine_transform(frames, *mapping, order=1, mode="nearest")
-    known = ndimage.affine_transform(np.ones(frames.shape, np.uint8), *mapping, order=0, mode="grid-constant")
+    values = scipy.ndimage.affine_transform(frames, *mapping, order=1, mode="nearest")
+    known = scipy.ndimage.affine_transform(
+        np.ones(frames.shape, np.uint8), *mapping, order=0, mode="grid-constant"
+    )
     return Volume(grid, values), known.view(bool)
 
 
