@@ -74,7 +74,13 @@ def _runner(problems: Sequence[Problem], device: Device) -> Iterator[Runner]:
     def on_threads(batches: Iterable[Batch]) -> Iterator[np.ndarray]:
         return thread_map(lambda batch: cpu.run_batch(problems[batch.beam], *batch[1:]), batches)
 
-    yield on_threads
+    if device == Device.CUDA:
+        from tps_cli.engines.monte_carlo.cuda import Batches
+
+        gpu = Batches()
+        yield lambda batches: (gpu.run_batch(problems[batch.beam], *batch[1:]) for batch in batches)
+    else:
+        yield on_threads
 
 
 def _beam_dose(beam: Irradiation, tally: Tally | None, grid: Grid, summed_percent: float) -> BeamDose:
