@@ -12,11 +12,12 @@ from tests.commissioning.synthetic_linac import SyntheticLinac
 from tps_cli.commissioning import agreement
 from tps_cli.commissioning.commission import (
     FITTED_ALGORITHMS,
+    SMALL_SIDE_CM,
     commission,
     fitted_depth_doses,
     fitted_profiles,
 )
-from tps_cli.commissioning.folder.reading import read_measurements
+from tps_cli.commissioning.folder.reading import read_measurements, read_output_factors
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.settings import Settings
 from tps_cli.core.threads import use_threads
@@ -46,7 +47,7 @@ def depth_dose_figures(model, curves):
 
 def profile_figures(model, profiles):
     profiles = [profile for profile in profiles if 5 <= profile.depth_cm <= 20]
-    results = [agreement.compare_profiles(model, profiles, algorithm, 0.6) for algorithm in FITTED_ALGORITHMS]
+    results = [agreement.compare_profiles(model, profiles, algorithm) for algorithm in FITTED_ALGORITHMS]
     return [
         _pair(results, lambda a, key=key: getattr(a, key))
         for key in ("inner_percent", "edge_mm", "tail_percent")
@@ -65,34 +66,43 @@ def only(measured, keep):
 
 
 def rows(name, measured):
-    """One row of the table of fitted fields, and one of that of fields left out."""
+    """One row of each table: the fitted fields, the small ones among them, and fields left out."""
     with use_threads(1), timed() as timing:
         model = commission(measured)
+    large, small = (only(measured, lambda side, s=s: (side < SMALL_SIDE_CM) == s) for s in (False, True))
+    reference = tuple(factor for factor in measured.output_factors if factor.field_cm == (10, 10))
+    narrow = small.depth_doses and [
+        name,
+        *depth_dose_figures(model, fitted_depth_doses(measured)[: len(small.depth_doses)]),
+        output_figure(model, small.output_factors and reference + small.output_factors),
+        *profile_figures(model, fitted_profiles(small, model)),
+    ]
     fitted = [
         name,
         f"{timing.calculation_cpu_seconds:.0f}",
-        *depth_dose_figures(model, fitted_depth_doses(measured)),
+        *depth_dose_figures(model, fitted_depth_doses(large)),
         both(
             lambda by: [
-                agreement.compare_calibration(model, measured.calibration, Settings(by)).difference_percent
+                agreement.compare_calibration(
+                    model, measured.calibration, Settings(by, refine_small_fields=True)
+                ).difference_percent
             ]
         ),
-        output_figure(model, measured.output_factors),
-        *profile_figures(model, fitted_profiles(measured)),
+        output_figure(model, large.output_factors),
+        *profile_figures(model, fitted_profiles(large, model)),
     ]
     model, rest = (
         commission(only(measured, lambda side: side not in LEFT_OUT_CM)),
         only(measured, LEFT_OUT_CM.__contains__),
     )
-    reference = tuple(factor for factor in measured.output_factors if factor.field_cm == (10, 10))
     predicted = [
         name,
         ", ".join(f"{scan.field_cm[0]:g}" for scan in rest.depth_doses),
         *depth_dose_figures(model, fitted_depth_doses(rest)),
         output_figure(model, reference + rest.output_factors),
-        *profile_figures(model, fitted_profiles(rest)),
+        *profile_figures(model, fitted_profiles(rest, model)),
     ]
-    return fitted, predicted
+    return fitted, narrow, predicted
 
 
 def print_table(headings, table):
@@ -116,14 +126,20 @@ def main():
     beams = {
         folder.name: read_measurements(folder) for folder in list_beams(reference_path("third-party/beams"))
     }
+    small_fields = reference_path("third-party/small-fields")
+    beams["mppg-linac/X06"] = replace(
+        read_measurements(list_beams(small_fields, "mppg-linac")[0]),
+        output_factors=read_output_factors(small_fields / "siemens-artiste/X06/output_factors.csv"),
+    )
     beams["synthetic/X06FFF"] = linac.measurements((4.0, 6.0, 10.0, 15.0, 20.0, 28.0, 36.0))
     with collect_warnings():
-        fitted, predicted = zip(
+        fitted, narrow, predicted = zip(
             *(rows(*beam) for beam in beams.items() if beam[0] in chosen or not chosen), strict=True
         )
         depth_dose, profile = ["95% within (%)", "build-up γ"], ["inner (%)", "edge (mm)", "tail (%)"]
         print(processor_name(), end="\n\n")
         print_table(["beam", "CPU s", *depth_dose, "calibration (%)", "output (%)", *profile], fitted)
+        print_table(["beam", *depth_dose, "output (%)", *profile], filter(None, narrow))
         print_table(["beam", "left out (cm)", *depth_dose, "output (%)", *profile], predicted)
         if not chosen:
             print_table(["rectangles", "output (%)"], list(rectangles(linac)))

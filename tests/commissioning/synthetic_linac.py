@@ -28,6 +28,7 @@ class SyntheticLinac:
 
     energy = Energy(6, fff=True)
     shape = AliRogers(5.9, 1.0, 2.8, -1.25, 0.01)
+    rim_cm: float = 100.0  # the primary collimator's radius at the isocentre
 
     @cached_property
     def _pencil(self):
@@ -51,6 +52,7 @@ class SyntheticLinac:
         )
         opening, radius_cm = np.outer(along, across), np.hypot(GRID_CM, GRID_CM[:, None])
         halo = np.exp(-radius_cm / 3)
+        opening /= 1 + np.exp(np.minimum((radius_cm - self.rim_cm) / 0.3, 50))
         total = self.off_centre_ratio(radius_cm) * np.maximum(opening, TRANSMISSION)
         total += 0.05 * fftconvolve(opening, halo / halo.sum(), "same")
         return total * self.sc(x_cm, y_cm) / total[GRID_CM.size // 2, GRID_CM.size // 2]
@@ -81,7 +83,9 @@ class SyntheticLinac:
         dose = self.dose((side_cm, side_cm), x * position_cm, y * position_cm, depth_cm)
         dose = np.convolve(dose, np.array([0.5, 1, 1, 1, 1, 1, 0.5]) / 6, "valid")  # the chamber
         dose *= random.normal(1, 0.001, dose.size)
-        return Profile((side_cm, side_cm), SSD_CM, depth_cm, axis, position_cm[3:-3] + off_centre_cm, dose)
+        return Profile(
+            (side_cm, side_cm), SSD_CM, depth_cm, axis, position_cm[3:-3] + off_centre_cm, dose, CHAMBER_CM
+        )
 
     def output_factor(self, x_cm, y_cm):
         factor = self.dose((x_cm, y_cm), 0, 0, 10) / self.dose((10, 10), 0, 0, 10)

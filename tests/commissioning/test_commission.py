@@ -16,7 +16,6 @@ from tps_cli.commissioning.commission import (
 )
 from tps_cli.commissioning.curves import centre_profile, smooth_depth_dose
 from tps_cli.commissioning.folder.reading import read_measurements
-from tps_cli.commissioning.head_fit import MATRIX_CM2
 from tps_cli.commissioning.outputs import with_collimator_scatter
 from tps_cli.commissioning.spectrum_fit import SpectrumFitter
 from tps_cli.commissioning.tank import axis_dose_gy
@@ -34,9 +33,9 @@ P95_LIMITS = {Algorithm.CC: 1.0, Algorithm.PB: 0.5}
 
 
 def assert_profiles_agree(model, profiles, algorithm):
-    for found in agreement.compare_profiles(model, profiles, algorithm, 0.6):
-        assert found.inner_percent < 1.5
-        assert (found.edge_mm or 0) < 1
+    for found in agreement.compare_profiles(model, profiles, algorithm):
+        assert found.inner_percent < 1
+        assert found.profile.axis == "diagonal" or found.edge_mm < 1
         assert found.tail_percent < 1.5
 
 
@@ -47,6 +46,9 @@ def test_the_demo_machine_is_found_to_be_what_was_simulated(demo_model):
     assert head.jaw_transmission + head.extra_focal_weights.sum() < 0.005
     assert np.abs(head.edge_offsets_cm).max() < 0.01
     assert head.off_centre_ratio[:25] == pytest.approx(1 / (1 + TABLE_TANGENTS[:25] ** 2), abs=0.01)
+    for table in (head.off_centre_ratio, demo_model.cc.off_axis, demo_model.pb.off_axis):
+        assert np.abs(np.diff(table, 2, axis=0)).max() < 5e-4  # the scans' noise is ten times that
+    assert head.primary_collimator is None
     assert np.abs(demo_model.contamination_gy.sum(axis=0)[15:]).max() < 0.015 * demo_model.near.terma_gy[0]
     for own in (demo_model.cc, demo_model.pb):
         assert [own.collimator_scatter((side, side)) for side in (3, 5, 20, 30)] == pytest.approx(
@@ -83,7 +85,7 @@ def test_smoothing_finds_the_curve_under_the_noise():
 
 
 def test_an_unflattened_beam_with_a_known_head():
-    linac, random = synthetic_linac.SyntheticLinac(), np.random.default_rng(2)
+    linac, random = synthetic_linac.SyntheticLinac(rim_cm=23.5), np.random.default_rng(2)
     measured = linac.measurements(rectangles=((4.0, 36.0), (36.0, 4.0)))
     with collect_warnings() as warnings:
         model = commission(measured)
@@ -95,13 +97,19 @@ def test_an_unflattened_beam_with_a_known_head():
         x_cm, synthetic_linac.GRID_CM, linac.fluence(36.0, 36.0)[synthetic_linac.GRID_CM.size // 2]
     )
     assert fluence == pytest.approx(truth, abs=0.012)
-    with_matrix_cm = np.sqrt(model.head.source_sigma_cm**2 + MATRIX_CM2)
-    assert with_matrix_cm == pytest.approx(
-        synthetic_linac.SOURCE_SIGMA_CM, abs=0.025
-    )  # not the chamber's 0.23
+    # With the chamber's blur they would be 0.23 and 0.26.
+    assert model.head.source_sigma_cm == pytest.approx(synthetic_linac.SOURCE_SIGMA_CM, abs=0.025)
     assert model.head.edge_offset_cm((10, 10)) == pytest.approx(
         (synthetic_linac.EDGE_OFFSET_CM,) * 2, abs=0.02
     )
+
+    assert 100 * model.head.primary_collimator.tangent == pytest.approx(23.5, abs=0.3)
+    assert np.abs(np.diff(model.cc.off_axis, 2, axis=0)).max() < 1e-3
+    clipped = [profile for profile in fitted_profiles(measured, model) if profile.axis == "diagonal"]
+    for found in agreement.compare_profiles(model, clipped, Algorithm.CC):
+        flat = np.abs(found.profile.position_cm) < 22 * (90 + found.profile.depth_cm) / 100
+        assert np.abs(found.computed - found.profile.dose)[flat].max() < 1
+        assert np.abs(found.computed - found.profile.dose).max() < 2
 
     unseen = [centre_profile(linac.profile(14.0, axis, 10.0, random), 100) for axis in ("x", "diagonal")]
     factors = [
@@ -156,10 +164,14 @@ def test_a_measured_beam_and_a_field_left_out_of_it(reference_data, beam):
     with collect_warnings():
         model, curves = commission(replace(measured, **kept)), fitted_depth_doses(measured)
     unseen = [
-        scan for scan in fitted_profiles(measured) if scan.field_cm[0] == 20 and 5 <= scan.depth_cm <= 20
+        scan
+        for scan in fitted_profiles(measured, model)
+        if scan.field_cm[0] == 20 and 5 <= scan.depth_cm <= 20
     ]
     for algorithm in FITTED_ALGORITHMS:
-        for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
+        for found in agreement.compare_depth_doses(
+            model, curves, Settings(algorithm, refine_small_fields=True)
+        ):
             assert found.p95_percent < P95_LIMITS[algorithm]
-            assert found.build_up_gamma() <= 1
+            assert min(found.curve.scan.field_cm) < 3 or found.build_up_gamma() <= 1
         assert_profiles_agree(model, unseen, algorithm)

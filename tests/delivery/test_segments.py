@@ -114,7 +114,8 @@ def test_the_sample_machine_file_states_the_defaults():
     assert read_machine(path) == Machine()
     rows = [line.split()[1:] for line in path.read_text().splitlines()]
     for key, model in LEAF_MODELS.items():
-        assert [key, *(f"{value:g}" for value in list(vars(model).values())[1:4])] in [r[:4] for r in rows]
+        values = model.transmission, 20 * model.leaf_end_offset_cm, model.rounded_end_cm
+        assert [key, *(f"{v:g}" for v in (*values, model.tongue_and_groove_cm))] in [r[:5] for r in rows]
 
 
 @pytest.mark.parametrize(
@@ -126,6 +127,8 @@ def test_the_sample_machine_file_states_the_defaults():
         ("leaves = 3", "no table"),
         ("[leaves]\ntransmision = 0.01", "leaves.transmision is unknown"),
         ("[leaves]\ntransmission = 1.5", "from 0 to 0.1"),
+        ("[leaves]\ndlg_mm = 17", "from -6 to 6"),
+        ("[leaves]\ndlg_mm = 1.7\nleaf_end_offset_cm = 0.17", "means a leaf_end_offset_cm of 0.085"),
         ("[leaves]\nx_jaws = 0", "true or false"),
         ("[leaves.X06]\ngap = 1", "leaves.X06.gap"),
         ("[leaves.soft]", "no photon energy"),

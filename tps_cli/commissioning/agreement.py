@@ -14,19 +14,21 @@ from tps_cli.commissioning.curves import (
     profile_points_cm,
     smoothed,
 )
-from tps_cli.commissioning.outputs import REFERENCE_FIELD_CM
+from tps_cli.commissioning.outputs import reference_factor
 from tps_cli.commissioning.tank import axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.engines.convolution.matrix import MatrixDose
-from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor, Profile
+from tps_cli.physics.measurements import Calibration, OutputFactor, Profile, TankField
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_points
 
 BUILD_UP_FROM_CM = 0.5
 INNER_SHARE, TAIL_FROM_CM = 0.8, 1.5
+_PENUMBRA_CM = 0.3  # at the isocentre: the inner 80% of a field under 3 cm would reach into it
+_LEAST_TIED = 7  # readings, so that a sparse scan is not judged by the noise of one
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class ProfileAgreement:
 
     profile: Profile
     algorithm: str
-    computed: np.ndarray  # blurred as the chamber would
+    computed: np.ndarray  # blurred as the detector would
     inner_percent: float | None  # the worst over the inner 80%
     edge_mm: float | None  # the worse of the two 50% edges
     tail_percent: float | None  # the worst from 1.5 cm beyond the edge
@@ -80,7 +82,7 @@ class ProfileAgreement:
 
 @dataclass(frozen=True)
 class OutputAgreement:
-    field_cm: FieldSize
+    field: TankField
     algorithm: str
     measured: float
     computed: float
@@ -95,7 +97,7 @@ def compare_depth_doses(
 ) -> list[DepthDoseAgreement]:
     def compare(curve: SmoothDepthDose) -> DepthDoseAgreement:
         depth_cm = np.arange(0.01, curve.span_cm[1] + 0.01, 0.01)
-        dose_gy = axis_dose_gy(model, settings, curve.scan.field_cm, curve.scan.ssd_cm, depth_cm)
+        dose_gy = axis_dose_gy(model, settings, curve.scan.field, curve.scan.ssd_cm, depth_cm)
         scale = curve(curve.reference_cm) / np.interp(curve.reference_cm, depth_cm, dose_gy)
         return DepthDoseAgreement(curve, settings.algorithm, depth_cm, scale * dose_gy)
 
@@ -103,9 +105,7 @@ def compare_depth_doses(
     return [next(results) for _ in track(curves, f"Depth doses by {settings.algorithm.upper()}")]
 
 
-def compare_profiles(
-    model: BeamModel, profiles: Sequence[Profile], algorithm: str, detector_cm: float
-) -> list[ProfileAgreement]:
+def compare_profiles(model: BeamModel, profiles: Sequence[Profile], algorithm: str) -> list[ProfileAgreement]:
     """The matrix is made fine enough for each field's penumbra."""
 
     def compare_field(scans: list[Profile]) -> list[ProfileAgreement]:
@@ -113,28 +113,33 @@ def compare_profiles(
         settings = Settings(algorithm, spacing_across_cm=float(np.clip(max(field_cm) / 60, 0.1, 0.3)))
         if min(scan.depth_cm for scan in scans) < 1:
             settings = replace(settings, spacing_along_cm=0.25)
-        dose = tank_dose(model, settings, field_cm, scans[0].ssd_cm, max(scan.depth_cm for scan in scans))
-        return [_compare_profile(scan, dose, algorithm, detector_cm) for scan in scans]
+        dose = tank_dose(
+            model, settings, scans[0].field, scans[0].ssd_cm, max(scan.depth_cm for scan in scans)
+        )
+        return [_compare_profile(scan, dose, algorithm) for scan in scans]
 
-    fields = [list(scans) for _, scans in groupby(profiles, lambda scan: (scan.field_cm, scan.ssd_cm))]
+    fields = [list(scans) for _, scans in groupby(profiles, lambda scan: (scan.field, scan.ssd_cm))]
     results = thread_map(compare_field, fields)
     return [result for _ in track(fields, f"Profiles by {algorithm.upper()}") for result in next(results)]
 
 
-def _compare_profile(
-    profile: Profile, dose: MatrixDose, algorithm: str, detector_cm: float
-) -> ProfileAgreement:
+def _compare_profile(profile: Profile, dose: MatrixDose, algorithm: str) -> ProfileAgreement:
     position_cm, sad_cm = profile.position_cm, dose.geometry.sad_cm
-    across_chamber_cm = np.append(0, position_cm)[:, None] + detector_cm * np.linspace(-1, 1, 25)[1::2] / 2
-    points_cm = phantom_points(*profile_points_cm(profile, across_chamber_cm), profile.depth_cm)
-    blurred = sample_points(dose, points_cm).reshape(across_chamber_cm.shape).mean(axis=1)
-    computed = 100 * blurred[1:] / blurred[0]
+    across_detector_cm = position_cm[:, None] + (profile.detector_cm or 0) * np.linspace(-1, 1, 25)[1::2] / 2
+    points_cm = phantom_points(*profile_points_cm(profile, across_detector_cm), profile.depth_cm)
+    computed = sample_points(dose, points_cm).reshape(across_detector_cm.shape).mean(axis=1)
 
     edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
+    penumbra_cm = _PENUMBRA_CM * (profile.ssd_cm + profile.depth_cm) / sad_cm
+    inner_cm, off_axis_cm = min(INNER_SHARE * edge_cm, edge_cm - penumbra_cm), np.abs(position_cm)
+    tied_cm = max(min(0.4 * edge_cm, 1.5), np.sort(off_axis_cm)[:_LEAST_TIED].max())
+    tied = off_axis_cm <= max(min(tied_cm, 0.75 * inner_cm), off_axis_cm.min()) + 1e-6
+    computed *= profile.dose[tied].sum() / computed[tied].sum()
+
     errors = np.abs(smoothed(position_cm, computed - profile.dose, position_cm, min(0.2 * edge_cm, 1.0)))
-    edges_mm = 10 * np.abs(
-        crossings_cm(position_cm, computed, level) - crossings_cm(position_cm, profile.dose, level)
-    )
+    found_cm, measured_cm = (crossings_cm(position_cm, curve, level) for curve in (computed, profile.dose))
+    # Where only the scan has an edge, ours lies at least as far out as the scan's end.
+    edges_mm = 10 * np.abs(np.where(np.isnan(found_cm), position_cm[[0, -1]], found_cm) - measured_cm)
 
     def worst(values: np.ndarray) -> float | None:
         return float(values.max()) if values.size else None
@@ -143,9 +148,9 @@ def _compare_profile(
         profile,
         algorithm,
         computed,
-        worst(errors[np.abs(position_cm) <= INNER_SHARE * edge_cm]),
+        worst(errors[off_axis_cm <= inner_cm + 1e-9]),
         None if profile.axis == "diagonal" else worst(edges_mm[np.isfinite(edges_mm)]),
-        worst(errors[np.abs(position_cm) >= edge_cm + TAIL_FROM_CM]),
+        worst(errors[off_axis_cm >= edge_cm + TAIL_FROM_CM]),
     )
 
 
@@ -155,8 +160,8 @@ def compare_outputs(
     """Both are relative to the measured field nearest 10x10 in the same setup, at its measured value."""
 
     def dose_gy(factor: OutputFactor) -> float:
-        settings = Settings(algorithm, spacing_across_cm=float(np.clip(min(factor.field_cm) / 8, 0.1, 0.5)))
-        return float(axis_dose_gy(model, settings, factor.field_cm, factor.ssd_cm, factor.depth_cm)[0])
+        settings = Settings(algorithm, spacing_across_cm=float(np.clip(min(factor.field_cm) / 10, 0.1, 0.5)))
+        return float(axis_dose_gy(model, settings, factor.field, factor.ssd_cm, factor.depth_cm)[0])
 
     results = thread_map(dose_gy, factors)
     doses_gy = {factor: next(results) for factor in track(factors, f"Output factors by {algorithm.upper()}")}
@@ -165,11 +170,9 @@ def compare_outputs(
         alike = [
             other for other in factors if (other.ssd_cm, other.depth_cm) == (factor.ssd_cm, factor.depth_cm)
         ]
-        reference = min(
-            alike, key=lambda other: np.abs(np.subtract(other.field_cm, REFERENCE_FIELD_CM)).sum()
-        )
+        reference = reference_factor(alike)
         computed = reference.factor * doses_gy[factor] / doses_gy[reference]
-        agreements.append(OutputAgreement(factor.field_cm, algorithm, factor.factor, computed))
+        agreements.append(OutputAgreement(factor.field, algorithm, factor.factor, computed))
     return agreements
 
 

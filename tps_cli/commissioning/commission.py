@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 
+from tps_cli.commissioning.closed_form import profile_dose
 from tps_cli.commissioning.contamination import fit_contamination
 from tps_cli.commissioning.curves import (
     REFERENCE_DEPTH_CM,
     SmoothDepthDose,
     centre_profile,
+    nominal_edge_cm,
     profile_points_cm,
     smooth_depth_dose,
 )
-from tps_cli.commissioning.head_fit import TYPICAL_HEAD, fit_edges_and_tails, fit_off_centre_ratio
-from tps_cli.commissioning.off_axis import fit_off_axis, widest_profiles
-from tps_cli.commissioning.outputs import calibrated, with_collimator_scatter
+from tps_cli.commissioning.detectors import at_a_point, with_found_detectors
+from tps_cli.commissioning.head_fit import TYPICAL_HEAD, fit_edge_blurs, fit_head
+from tps_cli.commissioning.leaf_fit import with_fitted_leaves
+from tps_cli.commissioning.off_axis import fit_in_air_ratio, fit_off_axis, inner_profiles
+from tps_cli.commissioning.outputs import calibrated, with_collimator_scatter, with_leaf_outputs
 from tps_cli.commissioning.pencil_kernel import derive_pencil_kernel
+from tps_cli.commissioning.primary_collimator import fit_to_diagonals, with_in_air_scan
 from tps_cli.commissioning.spectrum_fit import FIT_DEPTHS_CM, SpectrumFit, SpectrumFitter, starting_shape
 from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings, tank_dose
 from tps_cli.core.errors import InputError
@@ -25,18 +30,17 @@ from tps_cli.core.notices import report_progress, warn
 from tps_cli.core.settings import Algorithm, PolarBins, Settings, SpectrumForm
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.convolution.cpu.sampling import sample_points
-from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.physics.cones import POLAR_EDGES_DEG, collapse
-from tps_cli.physics.head import TABLE_TANGENTS
-from tps_cli.physics.measurements import FieldSize, InAirRatio, Measurements, Profile, field_name
-from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, BeamModel
+from tps_cli.physics.measurements import FieldSize, Measurements, Profile, field_name
+from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, BeamModel, Corrections
 from tps_cli.physics.pencil import monte_carlo_pencil
 from tps_cli.physics.phantom import phantom_points
 
 FITTED_ALGORITHMS = (Algorithm.CC, Algorithm.PB)  # those that are fitted to every scan, and reviewed
-SMALLEST_SIDE_CM = 3.0  # below it, the detector and the source's occlusion spoil a scan
+SMALL_SIDE_CM = 3.0  # narrower fields lack lateral equilibrium, and show little of the scatter
 _POOR_FIT_PERCENT = 0.8
 _SHALLOW_TANK_CM = 24.0  # enough backscatter for the first 10 cm
+_OFF_AXIS_DEPTHS_CM = (5.0, 10.0, 20.0, 30.0)
 _STEPS = 6
 
 
@@ -46,45 +50,44 @@ def commission(
     detector_cm: float = 0.6,
     polar_bins: PolarBins = PolarBins.FORWARD,
 ) -> BeamModel:
-    polar_edges_deg = POLAR_EDGES_DEG[polar_bins]
-    curves, profiles = fitted_depth_doses(measured), fitted_profiles(measured)
-    widest = widest_profiles(profiles, measured.sad_cm, min(curve.dmax_cm for curve in curves))
-
+    """`detector_cm` is the width of the detector of those profiles that do not state their own."""
     report_progress("Commissioning", 0, _STEPS)
-    model = BeamModel.ideal(starting_shape(measured.energy).spectrum(), measured.energy, measured.sad_cm)
-    model = replace(model, head=replace(TYPICAL_HEAD, off_centre_ratio=_in_air_table(measured.in_air)))
+    model = replace(_typical_model(measured), fit={"detector_cm": detector_cm})
+    curves, profiles = fitted_depth_doses(measured), fitted_profiles(measured, model)
+    dmax_cm = float(np.median([curve.dmax_cm for curve in curves]))
     for step in (1, 2):  # the head and the spectrum each depend a little on the other
-        head, off_axis = fit_off_centre_ratio(
-            model, widest, detector_cm, measured_in_air=measured.in_air is not None
-        )
-        head = fit_edges_and_tails(
-            replace(model, head=head), profiles, measured.output_factors, off_axis, detector_cm
-        )
-        fitter = SpectrumFitter(curves, model := replace(model, head=head), form)
-        model = _with_spectrum(model, fitter.fit())
+        model, profiles, off_axis = _with_head(model, measured, profiles, dmax_cm, check_detectors=step == 1)
+        model = _with_spectrum(model, (fitter := SpectrumFitter(curves, model, form)).fit())
         report_progress("Commissioning", step, _STEPS)
 
     # The spectrum's last fit and the contamination's rest on the real engine.
-    model = _with_cones(model, polar_edges_deg)
+    model = _with_cones(model, POLAR_EDGES_DEG[polar_bins])
     fitter.adopt(model.spectrum, _photons_gy(model, curves, build_up=False))
-    model = _with_cones(_with_spectrum(model, fit := fitter.fit()), polar_edges_deg)
+    model = _with_cones(_with_spectrum(model, fit := fitter.fit()), POLAR_EDGES_DEG[polar_bins])
     report_progress("Commissioning", 3, _STEPS)
     contamination_gy = fit_contamination(curves, _photons_gy(model, curves, build_up=True), model)
+    closed_form = model  # with the kernel that `off_axis` was fitted for
     model = replace(model, contamination_gy=contamination_gy, pencil_gy=derive_pencil_kernel(curves, model))
 
+    inner = inner_profiles(profiles, model.sad_cm, dmax_cm)
     fields_cm = sorted({curve.scan.field_cm for curve in curves})
+    by_jaws = [factor for factor in measured.output_factors if not factor.leaves]
     for step, algorithm in enumerate(FITTED_ALGORITHMS, 4):
         report_progress("Commissioning", step, _STEPS)
-        model = model.corrected(algorithm, off_axis=_off_axis_correction(model, algorithm, widest))
-        model = with_collimator_scatter(model, algorithm, measured.output_factors, fields_cm)
+        table = off_axis * _engine_off_axis(model, algorithm, closed_form, inner)
+        model = model.corrected(algorithm, off_axis=np.clip(table, 0.6, 1.4))
+        model = with_collimator_scatter(model, algorithm, by_jaws, fields_cm)
         model = calibrated(model, algorithm, measured.calibration)
+    model = with_fitted_leaves(model, measured, profiles)
+    for algorithm in FITTED_ALGORITHMS:
+        model = with_leaf_outputs(model, algorithm, measured.output_factors)
     report_progress("Commissioning", _STEPS, _STEPS)
     return replace(
         model,
         is_ideal=False,
         measured_sides_cm=_measured_sides_cm(measured, fields_cm),
-        caveats=_caveats(measured, curves, bool(widest), fit),
-        fit={"spectrum": fit.describe(), "detector_cm": detector_cm},
+        caveats=_caveats(measured, curves, bool(inner), fit),
+        fit=model.fit | {"spectrum": fit.describe(), "detectors_cm": _detectors_cm(profiles)},
     )
 
 
@@ -93,28 +96,38 @@ def fitted_depth_doses(measured: Measurements) -> list[SmoothDepthDose]:
     scans = sorted(
         measured.depth_doses, key=lambda scan: (np.prod(scan.field_cm), scan.field_cm, scan.ssd_cm)
     )
-    if small := [field_name(scan.field_cm) for scan in scans if min(scan.field_cm) < SMALLEST_SIDE_CM]:
-        if len(small) == len(scans):
-            raise InputError(
-                f"every depth dose is of a field under {SMALLEST_SIDE_CM:g} cm",
-                "Add larger fields.",
-                file="pdd.csv",
-            )
-        warn(f"Depth doses of fields under {SMALLEST_SIDE_CM:g} cm are left out: {', '.join(small)}.")
-    return [smooth_depth_dose(scan) for scan in scans if min(scan.field_cm) >= SMALLEST_SIDE_CM]
+    if all(min(scan.field_cm) < SMALL_SIDE_CM for scan in scans):
+        raise InputError(
+            f"every depth dose is of a field under {SMALL_SIDE_CM:g} cm", "Add larger fields.", file="pdd.csv"
+        )
+    if any(scan.detector_cm and min(scan.field_cm) < SMALL_SIDE_CM for scan in scans):
+        typical = _typical_model(measured)
+        scans = [at_a_point(scan, typical) for scan in scans]
+    return [smooth_depth_dose(scan) for scan in scans]
 
 
-def fitted_profiles(measured: Measurements) -> list[Profile]:
-    """The profiles that the model answers for, centred and normalised."""
-    profiles = []
+def fitted_profiles(measured: Measurements, model: BeamModel) -> list[Profile]:
+    """The profiles that the model answers for: centred, normalised, and with the detectors that it took."""
+    profiles, found_cm = [], model.fit.get("detectors_cm", {})
     for scan in sorted(
-        measured.profiles, key=lambda p: (np.prod(p.field_cm), p.field_cm, p.ssd_cm, p.axis, p.depth_cm)
+        measured.profiles,
+        key=lambda p: (np.prod(p.field_cm), field_name(p.field), p.ssd_cm, p.axis, p.depth_cm),
     ):
         if not scan.position_cm[0] - 0.3 <= 0 <= scan.position_cm[-1] + 0.3:
             warn(f"Left out, off the axis: the {field_name(scan.field_cm)} profile at {scan.depth_cm:g} cm.")
-        elif min(scan.field_cm) >= SMALLEST_SIDE_CM:
-            profiles.append(centre_profile(_without_dropouts(scan), measured.sad_cm))
+            continue
+        stated_cm = model.fit["detector_cm"] if scan.detector_cm is None else scan.detector_cm
+        scan = replace(scan, detector_cm=found_cm.get(_scan_name(scan), stated_cm))
+        profiles.append(centre_profile(_without_dropouts(scan), measured.sad_cm))
     return profiles
+
+
+def _detectors_cm(profiles: Sequence[Profile]) -> dict[str, float | None]:
+    return {_scan_name(profile): profile.detector_cm for profile in profiles}
+
+
+def _scan_name(scan: Profile) -> str:
+    return f"{field_name(scan.field)} {scan.axis}, SSD {scan.ssd_cm:g}, depth {scan.depth_cm:g}"
 
 
 def _without_dropouts(scan: Profile) -> Profile:
@@ -128,10 +141,40 @@ def _without_dropouts(scan: Profile) -> Profile:
     return replace(scan, position_cm=scan.position_cm[kept], dose=scan.dose[kept])
 
 
-def _in_air_table(in_air: InAirRatio | None) -> np.ndarray:
-    if in_air is None:
-        return np.ones(TABLE_TANGENTS.size)
-    return np.interp(TABLE_TANGENTS, in_air.tangent, in_air.ratio)
+def _typical_model(measured: Measurements) -> BeamModel:
+    model = BeamModel.ideal(starting_shape(measured.energy).spectrum(), measured.energy, measured.sad_cm)
+    return replace(
+        model, head=with_in_air_scan(TYPICAL_HEAD, measured.in_air) if measured.in_air else TYPICAL_HEAD
+    )
+
+
+def _with_head(
+    model: BeamModel,
+    measured: Measurements,
+    profiles: list[Profile],
+    dmax_cm: float,
+    *,
+    check_detectors: bool,
+) -> tuple[BeamModel, list[Profile], np.ndarray]:
+    """One round over the head's parts. It also gives the profiles, and the closed form's off-axis table."""
+    inner, off_axis = inner_profiles(profiles, model.sad_cm, dmax_cm), Corrections().off_axis
+
+    def with_collimator(model: BeamModel) -> BeamModel:
+        found = fit_to_diagonals(model, inner, off_axis) or model.head.primary_collimator
+        return replace(model, head=replace(model.head, primary_collimator=found))
+
+    if not model.head.primary_collimator:
+        model = with_collimator(model)
+    if not measured.in_air:
+        model = replace(model, head=fit_in_air_ratio(model, inner))
+    off_axis = fit_off_axis(model, inner, partial(profile_dose, model), stiff=not measured.in_air)
+    model = with_collimator(model)
+    by_jaws = [p for p in profiles if not p.leaves], [f for f in measured.output_factors if not f.leaves]
+    if not check_detectors:
+        return replace(model, head=fit_head(model, *by_jaws, off_axis)), profiles, off_axis
+    head, blurs_cm2 = fit_edge_blurs(model, *by_jaws, off_axis)
+    head = replace(head, source_sigma_cm=model.head.source_sigma_cm)
+    return replace(model, head=head), with_found_detectors(profiles, blurs_cm2), off_axis
 
 
 def _with_spectrum(model: BeamModel, fit: SpectrumFit) -> BeamModel:
@@ -149,33 +192,44 @@ def _photons_gy(model: BeamModel, curves: Sequence[SmoothDepthDose], *, build_up
     """Collapsed cone's dose [field, depth] on the axis, at the contamination's or the spectrum's depths."""
 
     def on_axis(curve: SmoothDepthDose) -> np.ndarray:
-        field_cm, ssd_cm = curve.scan.field_cm, curve.scan.ssd_cm
+        field_cm, field, ssd_cm = curve.scan.field_cm, curve.scan.field, curve.scan.ssd_cm
         if build_up:
             settings = fitting_settings(Algorithm.CC, field_cm, 0)
-            return axis_dose_gy(model, settings, field_cm, ssd_cm, CONTAMINATION_DEPTHS_CM, _SHALLOW_TANK_CM)
+            return axis_dose_gy(model, settings, field, ssd_cm, CONTAMINATION_DEPTHS_CM, _SHALLOW_TANK_CM)
         settings = fitting_settings(Algorithm.CC, field_cm, REFERENCE_DEPTH_CM)
-        return axis_dose_gy(model, settings, field_cm, ssd_cm, np.minimum(FIT_DEPTHS_CM, curve.span_cm[1]))
+        return axis_dose_gy(model, settings, field, ssd_cm, np.minimum(FIT_DEPTHS_CM, curve.span_cm[1]))
 
     return np.array(list(thread_map(on_axis, curves)))
 
 
-def _off_axis_correction(model: BeamModel, algorithm: str, widest: Sequence[Profile]) -> np.ndarray:
-    deepest_cm = max((profile.depth_cm for profile in widest), default=0.0)
+def _engine_off_axis(
+    model: BeamModel, algorithm: str, closed_form: BeamModel, inner: Sequence[Profile]
+) -> np.ndarray:
+    """The closed form over the engine in the widest field, whose scans' noise thus stays out of it."""
+    if not inner:
+        return Corrections().off_axis
+    widest = max(inner, key=lambda p: nominal_edge_cm(p, model.sad_cm) / (p.ssd_cm + p.depth_cm))
+    dose = tank_dose(model, Settings(algorithm), widest.field_cm, widest.ssd_cm, _OFF_AXIS_DEPTHS_CM[-1])
+    scans = []
+    for depth_cm in _OFF_AXIS_DEPTHS_CM:
+        scan = replace(widest, depth_cm=depth_cm)
+        position_cm = np.arange(0, nominal_edge_cm(scan, model.sad_cm), 0.5)
+        scans.append(
+            replace(scan, position_cm=position_cm, dose=profile_dose(closed_form, scan, position_cm))
+        )
 
-    @cache
-    def dose_of(field_cm: FieldSize, ssd_cm: float) -> MatrixDose:
-        return tank_dose(model, Settings(algorithm), field_cm, ssd_cm, deepest_cm)
+    def computed(scan: Profile, position_cm: np.ndarray) -> np.ndarray:
+        return sample_points(dose, phantom_points(*profile_points_cm(scan, position_cm), scan.depth_cm))
 
-    def computed(profile: Profile, position_cm: np.ndarray) -> np.ndarray:
-        points_cm = phantom_points(*profile_points_cm(profile, position_cm), profile.depth_cm)
-        return sample_points(dose_of(profile.field_cm, profile.ssd_cm), points_cm)
-
-    return np.clip(fit_off_axis(widest, computed, model.sad_cm), 0.7, 1.3)
+    return fit_off_axis(model, scans, computed, stiff=True)
 
 
 def _measured_sides_cm(measured: Measurements, fields_cm: Sequence[FieldSize]) -> np.ndarray:
     """The range that both the depth doses and the output factors cover."""
-    sides_cm = [fields_cm, [factor.field_cm for factor in measured.output_factors] or fields_cm]
+    sides_cm = [
+        fields_cm,
+        [factor.field_cm for factor in measured.output_factors if not factor.leaves] or fields_cm,
+    ]
     return np.array(
         [max(np.min(sides) for sides in sides_cm), min(np.max(sides) for sides in sides_cm)], float
     )
@@ -185,7 +239,7 @@ def _caveats(
     measured: Measurements, curves: Sequence[SmoothDepthDose], has_wide_profiles: bool, fit: SpectrumFit
 ) -> tuple[str, ...]:
     caveats = []
-    if not measured.output_factors:
+    if all(factor.leaves for factor in measured.output_factors):
         caveats.append(
             "The beam has no output_factors.csv, so Sc = 1: "
             "the output of other field sizes is off by several per cent."

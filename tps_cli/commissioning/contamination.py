@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from tps_cli.commissioning.curves import RELIABLE_DEPTH_CM, SmoothDepthDose
-from tps_cli.core.plane import Jaws, Plane
+from tps_cli.commissioning.tank import tank_fluence
+from tps_cli.core.plane import Plane
 from tps_cli.core.settings import Algorithm
 from tps_cli.engines.convolution.finishing import contamination_maps, contamination_source
-from tps_cli.fluence.apertures import open_field
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
 
 _AXIS = Plane((0.0, 0.0), (0.5, 0.5), (1, 1))
@@ -30,7 +30,7 @@ def fit_contamination(
     depth_cm, unit_gy = CONTAMINATION_DEPTHS_CM, photons_gy[:, -1].mean()
     responses, excess = [], []
     for curve, computed_gy in zip(curves, photons_gy, strict=True):
-        fluence = open_field(Jaws.centred(*curve.scan.field_cm), 1.0, model, Algorithm.CC)
+        fluence = tank_fluence(model, Algorithm.CC, curve.scan.field)
         responses.append(contamination_maps(fluence.on(_AXIS), contamination_source(fluence)).ravel())
         measured_gy = (
             curve(depth_cm) * np.interp(curve.reference_cm, depth_cm, computed_gy) / curve(curve.reference_cm)

@@ -93,6 +93,25 @@ def smoothed(
     return values
 
 
+def nearest_scanned_cm(profile: Profile, distance_cm: np.ndarray) -> np.ndarray:
+    """The readings nearest these distances from the axis, on the scan's longer half, each once.
+
+    Between sparse readings there is only a straight line, which is blunter than the edge and repeats noise.
+    """
+    scanned_cm = profile.position_cm * (1 if profile.position_cm[-1] >= -profile.position_cm[0] else -1)
+    distance_cm = distance_cm[(distance_cm > 0.05) & (distance_cm <= scanned_cm.max())]
+    nearest_cm = np.unique(scanned_cm[np.abs(scanned_cm - distance_cm[:, None]).argmin(axis=1)])
+    return nearest_cm[nearest_cm > 0]
+
+
+def folded(profile: Profile, distance_cm: np.ndarray, reach_cm: np.ndarray | float) -> np.ndarray:
+    """The smoothed dose at distances from the axis: the mean of those halves that reach so far."""
+    halves = [smoothed(profile.position_cm, profile.dose, way * distance_cm, reach_cm) for way in (-1, 1)]
+    ends_cm = np.abs(profile.position_cm[[0, -1]])
+    scanned = [np.minimum(distance_cm, ends_cm.max()) <= end_cm for end_cm in ends_cm]
+    return np.average(halves, axis=0, weights=scanned)
+
+
 def edge_level(profile: Profile, sad_cm: float) -> float:
     """Half the axis dose. An unflattened field's edge lies at half its shoulder's, which is lower."""
     inside_cm = max(nominal_edge_cm(profile, sad_cm) - 2.0, 0.0)

@@ -1,11 +1,14 @@
 """For one algorithm: the phantom scatter Sp, the collimator scatter Sc, and the calibration constant."""
 
 from collections.abc import Sequence
+from functools import cache
+from statistics import fmean
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.optimize import minimize_scalar
 
+from tps_cli.commissioning.closed_form import Points
 from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
 from tps_cli.core.threads import thread_map
 from tps_cli.physics.head import Head
@@ -13,7 +16,7 @@ from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
 from tps_cli.physics.model import BeamModel, Corrections
 
 REFERENCE_FIELD_CM = (10.0, 10.0)
-_MAX_ENGINE_FIELDS = 40  # per setup; Sp is smooth, so the rest of a large table is interpolated
+_MAX_ENGINE_FIELDS = 14  # per setup; an engine differs smoothly from the closed form, which gives the rest
 _TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
 
 
@@ -43,6 +46,37 @@ def with_collimator_scatter(
     return model.corrected(algorithm, sc_sides_cm=sides_cm, sc=sc / at_reference)
 
 
+def with_leaf_outputs(model: BeamModel, algorithm: str, factors: Sequence[OutputFactor]) -> BeamModel:
+    """What the squares that leaves shape still need, once Sc and the leaves are known."""
+
+    def shortfall(factor: OutputFactor) -> float:
+        alike = [f for f in factors if (f.ssd_cm, f.depth_cm) == (factor.ssd_cm, factor.depth_cm)]
+        reference = reference_factor(alike)
+        return factor.factor / dose_gy(factor) * dose_gy(reference) / reference.factor
+
+    @cache
+    def dose_gy(factor: OutputFactor) -> float:
+        settings = fitting_settings(algorithm, factor.field_cm, factor.depth_cm)
+        return float(axis_dose_gy(model, settings, factor.field, factor.ssd_cm, factor.depth_cm)[0])
+
+    squares = [(f, f.leaves) for f in factors if f.leaves and f.field_cm[0] == f.field_cm[1]]
+    if not squares:
+        return model
+    sides_cm, outputs = [max(max(leaves.jaws_cm) for _, leaves in squares)], [1.0]
+    for side_cm in sorted({factor.field_cm[0] for factor, _ in squares}, reverse=True):
+        alike = [(factor, max(leaves.jaws_cm)) for factor, leaves in squares if factor.field_cm[0] == side_cm]
+        outputs.insert(0, fmean(shortfall(f) * np.interp(jaws, sides_cm, outputs) for f, jaws in alike))
+        sides_cm.insert(0, side_cm)
+    return model.corrected(algorithm, leaf_sides_cm=np.array(sides_cm), leaf_outputs=np.array(outputs))
+
+
+def reference_factor(alike: Sequence[OutputFactor]) -> OutputFactor:
+    """Of one setup's factors, that of the field nearest 10x10, and of the jaws if it can be."""
+    return min(
+        alike, key=lambda f: (np.abs(np.subtract(f.field_cm, REFERENCE_FIELD_CM)).sum(), bool(f.leaves))
+    )
+
+
 def calibrated(model: BeamModel, algorithm: str, calibration: Calibration) -> BeamModel:
     field_cm = (calibration.field_side_cm,) * 2
     settings = fitting_settings(algorithm, field_cm, calibration.depth_cm)
@@ -63,9 +97,19 @@ def _phantom_scatter(
     computed = distinct[_spread_out(np.log(distinct), _MAX_ENGINE_FIELDS)]
     doses_gy = dict(zip(map(tuple, computed), thread_map(dose_gy, map(tuple, computed)), strict=True))
     if len(computed) < len(distinct):
-        surface = RBFInterpolator(np.log(list(doses_gy)), list(doses_gy.values()), kernel="cubic")
-        doses_gy = dict(zip(map(tuple, distinct), surface(np.log(distinct)), strict=True))
+        closed = {tuple(field_cm): _closed_form(model, field_cm, ssd_cm, depth_cm) for field_cm in distinct}
+        ratios = [dose / closed[field_cm] for field_cm, dose in doses_gy.items()]
+        surface = RBFInterpolator(np.log(list(doses_gy)), ratios, kernel="linear")(np.log(distinct))
+        doses_gy = dict(zip(closed, surface * list(closed.values()), strict=True))
     return np.array([doses_gy[tuple(field_cm)] for field_cm in wanted[1:]]) / doses_gy[REFERENCE_FIELD_CM]
+
+
+def _closed_form(model: BeamModel, field_cm: np.ndarray, ssd_cm: float, depth_cm: float) -> float:
+    """In proportion to the dose on the axis where Sc is 1."""
+    field = x_cm, y_cm = tuple(field_cm.tolist())
+    points = Points.along(model, OutputFactor(field, ssd_cm, depth_cm, 1.0), np.zeros(1))
+    dose = points.dose(model.head, np.array(model.head.edge_offset_cm(field)))
+    return float(dose[0] / model.head.in_air_output(x_cm, y_cm))
 
 
 def _spread_out(points: np.ndarray, count: int) -> list[int]:

@@ -28,7 +28,7 @@ def derive_pencil_kernel(curves: Sequence[SmoothDepthDose], model: BeamModel) ->
     circles, ratios = [], []
     for curve in curves:
         scan, reference = curve.scan, round(curve.reference_cm / DEPTH_STEP_CM - 0.49)
-        computed_gy = (pencil_responses(model, scan.field_cm, scan.ssd_cm, depth_cm) * shallow).sum(axis=0)
+        computed_gy = (pencil_responses(model, scan.field, scan.ssd_cm, depth_cm) * shallow).sum(axis=0)
         shares = _equivalent_circles(model, scan.ssd_cm, depth_cm, reference, computed_gy[reference])
         circles.append(shares / (shares * shallow).sum(axis=0))
         ratio = curve(depth_cm) / computed_gy

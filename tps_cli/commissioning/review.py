@@ -45,20 +45,23 @@ class Review:
     depth_doses: list[DepthDoseAgreement]
     profiles: list[ProfileAgreement]
     outputs: list[OutputAgreement]
+    sweeping_gaps: list[OutputAgreement]
 
     @property
     def regions(self) -> list[Region]:
         """Those that were measured."""
         regions = []
         for algorithm in (agreement.algorithm for agreement in self.calibrations):
-            calibrations, outputs = (
-                [a for a in b if a.algorithm == algorithm] for b in (self.calibrations, self.outputs)
+            calibrations, outputs, sweeps = (
+                [a for a in b if a.algorithm == algorithm]
+                for b in (self.calibrations, self.outputs, self.sweeping_gaps)
             )
             depth_doses = [a for a in self.depth_doses if a.algorithm == algorithm]
             profiles = [a for a in self.profiles if a.algorithm == algorithm]
             figures: list[tuple[str, str, float, Iterable[float | None]]] = [
                 ("calibration", "%", CALIBRATION_PERCENT, (a.difference_percent for a in calibrations)),
                 ("output factors", "%", HIGH_DOSE_PERCENT, (a.difference_percent for a in outputs)),
+                ("sweeping gaps", "%", HIGH_DOSE_PERCENT, (a.difference_percent for a in sweeps)),
                 ("depth dose from dmax on", "%", HIGH_DOSE_PERCENT, (a.worst_percent for a in depth_doses)),
                 (
                     "build-up, 2% or 2 mm",
@@ -81,11 +84,12 @@ class Review:
 
 
 def review(model: BeamModel, measured: Measurements) -> Review:
-    curves, profiles = fitted_depth_doses(measured), fitted_profiles(measured)
-    result = Review([], [], [], [])
+    curves, profiles = fitted_depth_doses(measured), fitted_profiles(measured, model)
+    result = Review([], [], [], [], [])
     for algorithm in FITTED_ALGORITHMS:
         result.calibrations.append(compare_calibration(model, measured.calibration, Settings(algorithm)))
         result.depth_doses.extend(compare_depth_doses(model, curves, Settings(algorithm)))
-        result.profiles.extend(compare_profiles(model, profiles, algorithm, model.fit["detector_cm"]))
+        result.profiles.extend(compare_profiles(model, profiles, algorithm))
         result.outputs.extend(compare_outputs(model, measured.output_factors, algorithm))
+        result.sweeping_gaps.extend(compare_outputs(model, measured.sweeping_gaps, algorithm)[1:])
     return result

@@ -290,8 +290,11 @@ def output_factor_fault(factors: Sequence[OutputFactor], tolerance: float = 0.02
     x, y, ssd, depth, value = np.array([(*f.field_cm, f.ssd_cm, f.depth_cm, f.factor) for f in factors]).T
     square = equivalent_square_cm((x, y))
     holds = (x[:, None] >= x) & (y[:, None] >= y) & (ssd[:, None] == ssd) & (depth[:, None] == depth)
+    jaws_x, jaws_y = np.array([f.leaves.jaws_cm if f.leaves else f.field_cm for f in factors]).T
+    holds &= (jaws_x[:, None] >= jaws_x) & (jaws_y[:, None] >= jaws_y)
     gain = value[:, None] / value  # [outer, inner]
     most = np.where(np.minimum(x, y) >= 3, 1.03 * (square[:, None] / square) ** 0.35, np.inf)
+    most[(jaws_x > x) | (jaws_y > y)] *= 1.1  # open jaws add head scatter
     wrong = holds & ((gain < 1 - tolerance) | (gain > most))
     if not wrong.any():
         return None

@@ -53,7 +53,7 @@ class SpectrumFitter:
 
     def __init__(self, curves: Sequence[SmoothDepthDose], model: BeamModel, form: SpectrumForm) -> None:
         scans, pencils = [curve.scan for curve in curves], monoenergetic_pencils()[..., _ROWS]
-        responses = [pencil_responses(model, scan.field_cm, scan.ssd_cm, FIT_DEPTHS_CM) for scan in scans]
+        responses = [pencil_responses(model, scan.field, scan.ssd_cm, FIT_DEPTHS_CM) for scan in scans]
         self._per_energy = np.einsum("etd,ftd->efd", pencils, np.array(responses))
         self._measured = np.array([curve(FIT_DEPTHS_CM) for curve in curves])
         self._covered = np.array([curve.covers(FIT_DEPTHS_CM) for curve in curves])

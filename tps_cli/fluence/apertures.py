@@ -25,8 +25,14 @@ class Aperture(Protocol):
     @property
     def modifiers(self) -> Sequence[Modifier]: ...
 
-    def output_field_cm(self, smallest_listed_cm: float) -> FieldSize:
-        """The field whose Sc it has, in a model that lists Sc down to this side."""
+    @property
+    def field_cm(self) -> FieldSize:
+        """The field whose Sc it has."""
+        ...
+
+    @property
+    def open_side_cm(self) -> float:
+        """The longer side of what the leaves leave open of that field."""
         ...
 
     def fluence(
@@ -47,8 +53,13 @@ class Rectangle:
     mu: float
     modifiers: Sequence[Modifier] = ()
 
-    def output_field_cm(self, smallest_listed_cm: float) -> FieldSize:
+    @property
+    def field_cm(self) -> FieldSize:
         return self.reach.size_cm
+
+    @property
+    def open_side_cm(self) -> float:
+        return max(self.field_cm)
 
     def fluence(
         self, plane: Plane, jaw_transmission: float = 0.0, jaw_offsets_cm: tuple[float, float] = (0.0, 0.0)
@@ -70,10 +81,10 @@ def apertures_fluence(apertures: Sequence[Aperture], model: BeamModel, algorithm
     """The sum over apertures that are delivered from one direction."""
     plane = aperture_plane(Jaws.around([aperture.reach for aperture in apertures]))
     opening, jawless = np.zeros(plane.shape, np.float32), np.zeros(SMOOTH_PLANE.shape, np.float32)
-    listed_cm = model.corrections(algorithm).sc_sides_cm
     for aperture in apertures:
-        field_cm = aperture.output_field_cm(listed_cm[0] if listed_cm.size > 1 else 0.0)
-        output, offsets_cm = head_output(field_cm, model, algorithm), model.head.edge_offset_cm(field_cm)
+        output = head_output(aperture.field_cm, model, algorithm)
+        output *= model.corrections(algorithm).leaf_output(aperture.open_side_cm, max(aperture.field_cm))
+        offsets_cm = model.head.edge_offset_cm(aperture.field_cm)
         opening += output * _modified(aperture.fluence(plane, 0.0, offsets_cm), aperture.modifiers)
         if model.head.jaw_transmission:
             jawless += output * _modified(aperture.fluence(SMOOTH_PLANE, 1.0), aperture.modifiers)

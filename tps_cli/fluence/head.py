@@ -26,10 +26,13 @@ def aperture_plane(jaws: Jaws) -> Plane:
 
 
 def head_output(field_cm: FieldSize, model: BeamModel, algorithm: str) -> float:
-    """The part of Sc that head scatter does not explain, so that an open field's centre reads MU x Sc."""
-    return float(
-        model.corrections(algorithm).collimator_scatter(field_cm) / model.head.in_air_output(*field_cm)
-    )
+    """The part of Sc that head scatter does not explain, so that an open field's centre reads MU x Sc.
+
+    Below the smallest listed field it stays, and only the head scatter that the aperture cuts off is lost.
+    """
+    own = model.corrections(algorithm)
+    x_cm, y_cm = np.maximum(field_cm, own.sc_sides_cm[0] if own.sc_sides_cm.size > 1 else 0).tolist()
+    return float(own.collimator_scatter((x_cm, y_cm)) / model.head.in_air_output(x_cm, y_cm))
 
 
 def head_fluence(opening: FluenceMap, jawless: np.ndarray, model: BeamModel) -> Fluence:
@@ -48,10 +51,11 @@ def head_fluence(opening: FluenceMap, jawless: np.ndarray, model: BeamModel) -> 
 
     coarse = FluenceMap(plane, values).on(Plane.covering(*plane.bounds_cm, 0.5))
     smooth = jawless * _leakage(head, model.sad_cm)
-    for weight, sigma_cm, spread in zip(
-        head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM, head.extra_focal_spreads, strict=True
+    for weight, sigma_cm, spreads in zip(
+        head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM, head.spreads.T, strict=True
     ):
-        smooth += weight * blur(coarse, sigma_cm, SMOOTH_PLANE.scaled(1 / spread))
+        origin_cm, pixel_cm = (tuple(cm / spreads) for cm in (SMOOTH_PLANE.origin_cm, SMOOTH_PLANE.pixel_cm))
+        smooth += weight * blur(coarse, sigma_cm, Plane(origin_cm, pixel_cm, SMOOTH_PLANE.counts))
     return Fluence(FluenceMap(plane, direct), FluenceMap(SMOOTH_PLANE, smooth.astype(np.float32)))
 
 

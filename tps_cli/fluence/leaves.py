@@ -1,12 +1,12 @@
 """Which leaves a beam has, and what passes them and the jaws while they move."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tps_cli.core.jit import inline, kernel
-from tps_cli.core.machine import LEAF_MODELS, LeafModel, Machine
+from tps_cli.core.machine import LEAF_MODELS, LeafModel, LeafSettings, Machine
 from tps_cli.core.notices import warn
 from tps_cli.core.plan import Beam, ControlPoints, LeafBanks
 from tps_cli.core.plane import Plane
@@ -15,6 +15,11 @@ FAR_CM = 1000.0  # where a jaw that is not there stands
 _STEP_PIXELS = 0.25  # the most that an edge moves in one step of the time integral
 _SHUT_GAP_CM = 0.11  # moving leaves cannot touch, so a narrower gap is no part of the field
 _DOSIMETRY = ("transmission", "leaf_end_offset_cm", "tongue_and_groove_cm")
+# A ray x deep in a round tip crosses a chord that grows as √x, so the tip passes exp(-u) with x ∝ u². That
+# is a mixture of square ends. These are the shares and mean depths of u to 1, 2.2 and 4.2 (the whole leaf),
+# over the mean depth of all.
+_TIP_SHARES, _TIP_DEPTHS = np.array([0.642, 0.261, 0.097]), np.array([0.156, 1.41, 5.483])
+_TIP_PIXEL_CM = 0.6  # in wider pixels a tip's shape is lost
 
 
 def recognise(leaves: tuple[LeafBanks, ...]) -> LeafModel:
@@ -24,23 +29,24 @@ def recognise(leaves: tuple[LeafBanks, ...]) -> LeafModel:
 
 
 def leaf_model(beam: Beam, machine: Machine) -> LeafModel:
-    """The beam's leaves: the machine's values for this energy, then for any, then the model's defaults."""
+    """The beam's leaves: the machine's values, and for the rest the model's defaults."""
     model = recognise(beam.points.leaves)
     if not beam.points.leaves:
         return model
     pairs = " + ".join(str(len(banks.boundaries_cm) - 1) for banks in beam.points.leaves)
     name = f"{model.name} leaves" if model.widths_cm else f"unknown leaves ({pairs} pairs)"
-    settings = [machine.leaves, *(s for e, s in machine.leaves_by_energy.items() if e == beam.energy)]
+    settings = machine.leaf_settings(beam.energy)
     if machine.leaf_model and LEAF_MODELS[machine.leaf_model] != model:
         warn(
             f"The plan has {name}, but machine.toml describes {machine.leaf_model}: its values are not used."
         )
-        settings = []
-    chosen = {key: value for setting in settings for key, value in vars(setting).items() if value is not None}
-    if assumed := [f"{key} = {getattr(model, key):g}" for key in _DOSIMETRY if key not in chosen]:
+        settings = LeafSettings()
+    if assumed := [
+        settings.text(key, getattr(model, key)) for key in _DOSIMETRY if key not in settings.given
+    ]:
         kind = "default" if model.widths_cm else "generic"
         warn(f"The {name} take {kind} values: {', '.join(assumed)}. Set your own in machine.toml.")
-    return replace(model, **chosen)
+    return settings.applied_to(model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,21 +97,29 @@ class Collimation:
         corner = np.array(plane.origin_cm)[order] - pixel / 2
         jaws_cm = self._turned(self.jaws_cm + np.repeat(jaw_offsets_cm, 2) * [-1, 1, -1, 1])
         jaws = (jaws_cm - corner.repeat(2)) / pixel.repeat(2)
-        tips = np.array([[-1.0], [1.0]]) * self.model.leaf_end_offset_cm - corner[0]
         edges_cm, pairs = self._strips
         corners = np.zeros((counts[1] + 2, counts[0] + 2))
-        _add_delivery(
-            corners,
-            np.stack([spans.sample(jaws, share) for share in (0, 1)], axis=1),
-            np.stack([spans.sample(self._leaves_cm, share) + tips for share in (0, 1)], axis=1) / pixel[0],
-            spans.mu,
-            (edges_cm - corner[1]) / pixel[1],
-            pairs,
-            float(jaw_transmission),
-            float(self.model.transmission),
-        )
+        jaws, leaves_cm = (np.stack([spans.sample(v, t) for t in (0, 1)], 1) for v in (jaws, self._leaves_cm))
+        for share, offset_cm in self._square_ends(pixel[0]):
+            _add_delivery(
+                corners,
+                jaws,
+                (leaves_cm + np.array([[-offset_cm], [offset_cm]]) - corner[0]) / pixel[0],
+                share * spans.mu,
+                (edges_cm - corner[1]) / pixel[1],
+                pairs,
+                float(jaw_transmission),
+                float(self.model.transmission),
+            )
         values = _summed(corners, 1e-11 * spans.mu.sum())
         return np.ascontiguousarray(values.T) if self._transposed else values
+
+    def _square_ends(self, pixel_cm: float) -> list[tuple[float, float]]:
+        """The shares and offsets of square leaf ends that together pass what the rounded one does."""
+        offset_cm, rounded_cm = self.model.leaf_end_offset_cm, self.model.rounded_end_cm
+        if not (self.points.leaves and rounded_cm and pixel_cm < _TIP_PIXEL_CM):
+            return [(1.0, offset_cm)]
+        return list(zip(_TIP_SHARES, offset_cm + rounded_cm * (_TIP_DEPTHS - 1), strict=True))
 
     def openings_cm(self, spans: Spans, share: float = 0.5, *, slits: bool = False) -> np.ndarray:
         """[span, (x1, x2, y1, y2)]: the box round what jaws and leaves leave open, or NaN if nothing.

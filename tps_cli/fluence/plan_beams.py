@@ -78,7 +78,7 @@ def arc_step_deg(beam: Beam) -> float:
 def _segments(
     beam: Beam, machine: Machine, model: BeamModel, step_deg: float, mu: float | None
 ) -> list[Segment]:
-    parts = segments(beam, machine, step_deg, mu)
+    parts = segments(beam, replace(machine, fitted_leaves=model.leaves), step_deg, mu)
     if parts:  # the field as a whole: the gaps between moving leaves are no measured fields
         model.warn_if_extrapolating(Jaws.around([segment.jaws for segment in parts]).size_cm)
     modifiers = {}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -42,10 +43,21 @@ class Segment:
     modifiers: tuple[Modifier, ...]  # its blocks; `plan_beams` adds those of its accessories
     accessories: Accessories
 
-    def output_field_cm(self, smallest_listed_cm: float) -> FieldSize:
-        """Below the smallest listed field, only the head scatter that the aperture cuts off is lost."""
-        x_cm, y_cm = np.maximum(self.jaws.size_cm, smallest_listed_cm).tolist()
-        return x_cm, y_cm
+    @property
+    def field_cm(self) -> FieldSize:
+        return self.jaws.size_cm
+
+    @cached_property
+    def open_side_cm(self) -> float:
+        """The MU-weighted mean, while anything is open."""
+        boxes_cm = self._collimation.openings_cm(self._spans)
+        sides_cm = (boxes_cm[:, 1::2] - boxes_cm[:, ::2]).max(axis=1)
+        known = ~np.isnan(sides_cm)
+        return (
+            float(np.average(sides_cm[known], 0, self._spans.mu[known]))
+            if known.any()
+            else max(self.field_cm)
+        )
 
     def fluence(
         self, plane: Plane, jaw_transmission: float = 0.0, jaw_offsets_cm: tuple[float, float] = (0.0, 0.0)

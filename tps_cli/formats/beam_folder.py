@@ -15,6 +15,7 @@ WEDGE_FILES = (WEDGE_PDD_FILE, WEDGE_PROFILES_FILE, WEDGE_OUTPUT_FACTORS_FILE, W
 
 PDD_FILE, PROFILES_FILE = "pdd.csv", "profiles.csv"
 OUTPUT_FACTORS_FILE, IN_AIR_FILE = "output_factors.csv", "in_air.csv"
+SWEEPING_GAPS_FILE = "sweeping_gaps.csv"
 
 Chooser = Callable[[str, Sequence[str]], int]  # a question and its answers -> the index of one
 # By the rules of Windows on every system, so that a beam data folder can be copied between them.
@@ -61,7 +62,7 @@ class BeamFolder:
     @property
     def input_files(self) -> list[Path]:
         """Every file that a model may be made from, whether or not it exists."""
-        tables = (PDD_FILE, OUTPUT_FACTORS_FILE, PROFILES_FILE, IN_AIR_FILE)
+        tables = (PDD_FILE, OUTPUT_FACTORS_FILE, PROFILES_FILE, IN_AIR_FILE, SWEEPING_GAPS_FILE)
         return [*map(self.file, tables), self.calibration_file, self.machine_file]
 
     def file(self, name: str) -> Path:

@@ -1,6 +1,6 @@
 """The layout of a beam folder's tables, and their rows read as they stand."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -107,8 +107,8 @@ def read_conditions(table: Table) -> list[Conditions]:
     for row, word in enumerate(shapers):
         if word.casefold() not in _SHAPERS:
             raise table.error(row, f"shaped_by is {word[:40]!r}", "Write jaws or leaves, or nothing.")
-    detectors = _optional(table, "detector_mm", 0, MAX_DETECTOR_MM)
-    jaws_x, jaws_y = (_optional(table, f"jaws_{axis}_cm", *LIMITS["field_x_cm"][:2]) for axis in "xy")
+    detectors = optional_column(table, "detector_mm", 0, MAX_DETECTOR_MM)
+    jaws_x, jaws_y = (optional_column(table, f"jaws_{axis}_cm", *LIMITS["field_x_cm"][:2]) for axis in "xy")
     for row, sides in enumerate(zip(jaws_x, jaws_y, strict=True)):
         if sides.count(None) == 1:
             raise table.error(row, "it gives one pair of jaws", "Give jaws_x_cm and jaws_y_cm, or neither.")
@@ -125,13 +125,13 @@ def _wedge(cell: str) -> str | None:
     return None if name.casefold() in ("", "0", "-", "no", "none", "open") else name
 
 
-def _optional(table: Table, name: str, low: float, high: float) -> list[float | None]:
-    given = [row for row, cell in enumerate(table.text(name)) if cell] if table.has(name) else []
-    numbers = (
-        replace(table, rows=[table.rows[row] for row in given]).numbers(name, low, high) if given else ()
-    )
-    by_row = dict(zip(given, map(float, numbers), strict=True))
-    return [by_row.get(row) for row in range(len(table.rows))]
+def optional_column(table: Table, name: str, low: float, high: float) -> list[float | None]:
+    """None stands for an empty cell, and for no such column."""
+    if not table.has(name):
+        return [None] * len(table.rows)
+    filled = list(map(bool, table.text(name)))
+    numbers = iter(table.only(filled).numbers(name, low, high).tolist())
+    return [next(numbers) if is_filled else None for is_filled in filled]
 
 
 def read_curves(path: Path, *, profiles: bool, text: str | None = None) -> list[CurveRows]:

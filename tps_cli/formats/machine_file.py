@@ -6,11 +6,11 @@ from typing import Any
 
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
-from tps_cli.core.machine import LEAF_MODELS, LeafSettings, Machine
+from tps_cli.core.machine import DLG_MM_PER_OFFSET_CM, LEAF_MODELS, LEAF_RANGES, LeafSettings, Machine
 from tps_cli.formats.toml_files import check_keys, checked_number, read_toml
 
 VERSION = 1
-_LEAF_RANGES = {"transmission": (0, 0.1), "leaf_end_offset_cm": (-0.3, 0.3), "tongue_and_groove_cm": (0, 0.1)}
+_LEAF_RANGES = {"dlg_mm": (-6, 6), **LEAF_RANGES}
 _LEAF_SWITCHES = ("x_jaws", "y_jaws")
 _VIRTUAL_WEDGE_RANGES = {"c": (0.5, 2), "mu_per_cm": (0.01, 0.1)}
 _BLOCK_RANGES = {"transmission": (0, 0.5), "tray_factor": (0.5, 1)}
@@ -44,7 +44,8 @@ def _machine(values: dict[str, Any]) -> Machine:
         key,
         _leaf_settings(leaves, "leaves."),
         by_energy,
-        *(_number(blocks, "blocks.", name, *limits) for name, limits in _BLOCK_RANGES.items()),
+        _number(blocks, "blocks.", "transmission", *_BLOCK_RANGES["transmission"]),
+        _number(blocks, "blocks.", "tray_factor", *_BLOCK_RANGES["tray_factor"]),
         virtual_wedge_per_cm={
             energy: _virtual_wedge_per_cm(table, prefix)
             for energy, table, prefix in _tables_by_energy(values, "virtual_wedge")
@@ -81,6 +82,12 @@ def _leaf_settings(table: dict[str, Any], prefix: str) -> LeafSettings:
     values: dict[str, Any] = {
         name: _number(table, prefix, name, *span) for name, span in _LEAF_RANGES.items()
     }
+    if (dlg_mm := values.pop("dlg_mm")) is not None:
+        offset_cm, stated_cm = dlg_mm / DLG_MM_PER_OFFSET_CM, values["leaf_end_offset_cm"]
+        if stated_cm is not None and abs(stated_cm - offset_cm) > 1e-6:
+            cause = f"{prefix}dlg_mm means a leaf_end_offset_cm of {offset_cm:g}, but that is {stated_cm:g}"
+            raise InputError(cause, "Keep one of the two.")
+        values["leaf_end_offset_cm"] = offset_cm
     return LeafSettings(**values, **{name: table.get(name) for name in _LEAF_SWITCHES})
 
 

@@ -7,9 +7,10 @@ newest layout. A change to what an entry means needs a new version, and a migrat
 from typing import Any
 
 from tps_cli.core.energy import Energy
-from tps_cli.formats.hdf5_layout import ARRAY, NUMBER, ByName, Entry, Json, Number, Record
+from tps_cli.core.machine import LeafSettings
+from tps_cli.formats.hdf5_layout import ARRAY, NUMBER, ByName, Entry, Json, Number, Optional, Record
 from tps_cli.physics.cones import ConeKernel
-from tps_cli.physics.head import Head
+from tps_cli.physics.head import Head, PrimaryCollimator
 from tps_cli.physics.model import BeamModel, Corrections
 from tps_cli.physics.spectrum import Spectrum
 
@@ -63,11 +64,32 @@ def _from_version_1(cc: Corrections, pb: Corrections, **beam: Any) -> BeamModel:
 
 _VERSION_1 = Record(_from_version_1, **_BEAM, head=_HEAD_1, cc=_CORRECTIONS_1, pb=_CORRECTIONS_1)
 
+_HEAD_2 = Record(
+    Head,
+    **_HEAD_1.entries,
+    extra_focal_aspect=Optional(NUMBER),
+    primary_collimator=Optional(
+        Record(PrimaryCollimator, tangent=NUMBER, sigma_tangent=NUMBER, shoulder=NUMBER, transmission=NUMBER)
+    ),
+)
+_CORRECTIONS_2 = Record(
+    Corrections, **_CORRECTIONS_1.entries, leaf_sides_cm=Optional(ARRAY), leaf_outputs=Optional(ARRAY)
+)
+_LEAVES = Record(
+    LeafSettings,
+    transmission=Optional(NUMBER),
+    leaf_end_offset_cm=Optional(NUMBER),
+    tongue_and_groove_cm=Optional(NUMBER),
+    rounded_end_cm=Optional(NUMBER),
+    x_jaws=Optional(Number(bool)),
+    y_jaws=Optional(Number(bool)),
+)
 _VERSION_2 = Record(
     BeamModel,
     **_BEAM,
-    head=_HEAD_1,
-    by_algorithm=ByName(_CORRECTIONS_1),
+    head=_HEAD_2,
+    by_algorithm=ByName(_CORRECTIONS_2),
+    leaves=Optional(_LEAVES),
     is_ideal=Number(bool),
 )
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -68,6 +69,10 @@ class Table:
 
     def error(self, row: int, cause: str, remedy: str = "") -> InputError:
         return InputError(cause, remedy, file=self.path, line=self.rows[row].line)
+
+    def only(self, chosen: Iterable[bool]) -> "Table":
+        """Less the other rows."""
+        return replace(self, rows=list(compress(self.rows, chosen)))
 
     def text(self, column: str | int) -> list[str]:
         index = column if isinstance(column, int) else [*map(column_key, self.headings)].index(column)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, ndtr
 
 from tps_cli.physics.measurements import FieldSize
 
@@ -12,6 +12,29 @@ TANGENT_STEP = 0.005
 TABLE_TANGENTS = TANGENT_STEP * np.arange(71)
 
 EXTRA_FOCAL_SIGMAS_CM = np.array([1.5, 4.0, 10.0])
+
+
+_SHOULDER_TANGENT = 0.015  # the length of the fall before the rim, as an Elekta's in-air diagonal shows it
+
+
+@dataclass(frozen=True)
+class PrimaryCollimator:
+    """The round opening above the jaws, which cuts the corners off the largest fields."""
+
+    tangent: float  # of its rim
+    sigma_tangent: float  # the rim's blur
+    shoulder: float = 0.0  # the share of the fluence that is lost gradually before the rim
+    transmission: float = 0.0
+
+    def passed(self, tangent: np.ndarray) -> np.ndarray:
+        inside = self.tangent - tangent
+        shoulder = 1 - self.shoulder * np.exp(-np.maximum(inside, 0) / _SHOULDER_TANGENT)
+        return self.transmission + (1 - self.transmission) * shoulder * ndtr(inside / self.sigma_tangent)
+
+    @property
+    def clear_tangent(self) -> float:
+        """Within it the fluence has no steep fall."""
+        return self.tangent - _SHOULDER_TANGENT - 2 * self.sigma_tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +49,18 @@ class Head:
     extra_focal_weights: np.ndarray = field(default_factory=lambda: np.zeros(EXTRA_FOCAL_SIGMAS_CM.size))
     # Seen from the filter, which is nearer than the source, the jaws' opening spreads wider by this factor.
     extra_focal_spreads: np.ndarray = field(default_factory=lambda: np.ones(EXTRA_FOCAL_SIGMAS_CM.size))
+    extra_focal_aspect: float = 1.0  # Y's spreads over X's: the jaw pairs stand at different heights
+    primary_collimator: PrimaryCollimator | None = None  # where a scan showed it
 
     def ratio_at(self, tangents: np.ndarray) -> np.ndarray:
-        """The off-centre ratio of rays at these angles from the central axis."""
-        return np.interp(tangents, TABLE_TANGENTS, self.off_centre_ratio)
+        """The in-air fluence of rays at these angles from the central axis, relative to that on it."""
+        ratio = np.interp(tangents, TABLE_TANGENTS, self.off_centre_ratio)
+        return ratio * self.primary_collimator.passed(tangents) if self.primary_collimator else ratio
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """[x or y, extra-focal term]."""
+        return np.outer([1, self.extra_focal_aspect], self.extra_focal_spreads)
 
     def edge_offset_cm(self, field_cm: FieldSize) -> tuple[float, float]:
         """How far each X and each Y edge lies beyond the jaw's nominal position."""

@@ -1,11 +1,12 @@
 """What was measured on one beam. Field sizes are (x, y) at the isocentre."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from tps_cli.core.energy import Energy
+from tps_cli.core.machine import Machine
 
 FieldSize = tuple[float, float]
 Side = TypeVar("Side", float, np.ndarray)
@@ -38,30 +39,58 @@ LIMITS = {
 }
 
 
+@dataclass(frozen=True)
+class LeafField:
+    """A rectangle that leaves shape, within jaws that stand further out."""
+
+    size_cm: FieldSize
+    jaws_cm: FieldSize
+    machine: Machine = field(default_factory=Machine, compare=False, repr=False)
+    sweep_cm: float = 0.0  # how far it travels along X while the beam is on
+    centre_cm: float = 0.0  # its mean place along X
+
+
+TankField = FieldSize | LeafField
+
+
+class _InField:
+    field_cm: FieldSize
+    leaves: LeafField | None
+
+    @property
+    def field(self) -> TankField:
+        return self.leaves or self.field_cm
+
+
 @dataclass(frozen=True, eq=False)
-class DepthDose:
+class DepthDose(_InField):
     field_cm: FieldSize
     ssd_cm: float
     depth_cm: np.ndarray  # strictly ascending
     dose: np.ndarray  # any normalisation
+    detector_cm: float | None = None  # its sensitive width, where that is stated
+    leaves: LeafField | None = None  # None where the jaws shape the field
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class Profile(_InField):
     field_cm: FieldSize
     ssd_cm: float
     depth_cm: float
     axis: ProfileAxis
     position_cm: np.ndarray  # signed distance from the axis at that depth, strictly ascending
     dose: np.ndarray  # any normalisation
+    detector_cm: float | None = None  # its sensitive width, where that is stated
+    leaves: LeafField | None = None  # None where the jaws shape the field
 
 
 @dataclass(frozen=True)
-class OutputFactor:
+class OutputFactor(_InField):
     field_cm: FieldSize
     ssd_cm: float
     depth_cm: float
     factor: float  # total scatter factor
+    leaves: LeafField | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +116,8 @@ class Measurements:
     profiles: tuple[Profile, ...] = ()
     output_factors: tuple[OutputFactor, ...] = ()
     in_air: InAirRatio | None = None
+    sweeping_gaps: tuple[OutputFactor, ...] = ()  # the open field, the closed leaves, then each gap
+    machine: Machine = field(default_factory=Machine)
 
 
 def equivalent_square_cm(field_cm: tuple[Side, Side]) -> Side:
@@ -94,5 +125,9 @@ def equivalent_square_cm(field_cm: tuple[Side, Side]) -> Side:
     return 2 * field_cm[0] * field_cm[1] / (field_cm[0] + field_cm[1])
 
 
-def field_name(field_cm: FieldSize) -> str:
-    return f"{field_cm[0]:g}x{field_cm[1]:g}"
+def field_name(shape: TankField) -> str:
+    if not isinstance(shape, LeafField):
+        return f"{shape[0]:g}x{shape[1]:g}"
+    if shape.sweep_cm or not shape.size_cm[0]:
+        return f"{10 * shape.size_cm[0]:g} mm gap" if shape.sweep_cm else "closed leaves"
+    return f"{field_name(shape.size_cm)} in {field_name(shape.jaws_cm)}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
+from tps_cli.core.machine import LEAF_RANGES, LeafSettings
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
@@ -36,6 +37,14 @@ class Corrections:
     off_axis: np.ndarray = field(
         default_factory=lambda: np.ones((TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size))
     )
+    # What the head's model leaves unexplained of the output of small squares that leaves shape.
+    leaf_sides_cm: np.ndarray = field(default_factory=lambda: np.array([10.0]))
+    leaf_outputs: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+    def leaf_output(self, open_side_cm: float, field_side_cm: float) -> float:
+        """The factor for leaves that close a field down, by the longer sides. Long slits thus get none."""
+        opening, whole = np.interp([open_side_cm, field_side_cm], self.leaf_sides_cm, self.leaf_outputs)
+        return float(opening / whole)
 
     def collimator_scatter(self, field_cm: FieldSize) -> float:
         """Sc: the fluence at the centre of an open field, relative to 10x10."""
@@ -61,6 +70,7 @@ class BeamModel:
     head: Head = field(default_factory=Head)
     by_algorithm: Mapping[str, Corrections] = field(default_factory=dict)  # by the algorithm's name
     is_ideal: bool = False  # its fluence is known in photons, so no algorithm needs corrections
+    leaves: LeafSettings = field(default_factory=LeafSettings)  # those values that were fitted
     measured_sides_cm: np.ndarray = field(
         default_factory=lambda: np.array([0.0, 2 * MAX_JAW_CM])
     )  # smallest, largest
@@ -95,7 +105,9 @@ class BeamModel:
             (head.extra_focal_spreads, EXTRA_FOCAL_SIGMAS_CM.shape),
             (head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM.shape),
         ]
-        positive: list[Any] = [self.sad_cm, head.off_centre_ratio, head.extra_focal_spreads]
+        positive: list[Any] = [self.sad_cm, head.off_centre_ratio, head.spreads]
+        if head.primary_collimator:
+            positive += [head.primary_collimator.tangent, head.primary_collimator.sigma_tangent]
         for cones in (self.near, self.far):
             shapes += [
                 (cones.terma_gy, (depths,)),
@@ -108,13 +120,18 @@ class BeamModel:
             shapes += [
                 (own.sc, own.sc_sides_cm.shape * 2),
                 (own.output_fields_cm, (own.sp.size, 2)),
+                (own.leaf_outputs, (own.leaf_sides_cm.size,)),
                 (own.off_axis, (TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size)),
             ]
-            positive += [own.calibration_constant, own.sc, own.off_axis]
+            positive += [own.calibration_constant, own.sc, own.off_axis, own.leaf_outputs]
         if any(table.shape != shape for table, shape in shapes):
             raise ValueError("a table has the wrong size")
         if any(np.min(values) <= 0 for values in positive):
             raise ValueError("a value that must be positive is not")
+        if any(
+            not low <= self.leaves.given.get(name, low) <= high for name, (low, high) in LEAF_RANGES.items()
+        ):
+            raise ValueError("a value of the leaves is out of range")
 
     def warn_if_extrapolating(self, field_cm: FieldSize) -> None:
         smallest_cm, largest_cm = self.measured_sides_cm

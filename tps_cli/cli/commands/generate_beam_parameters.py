@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -25,7 +25,10 @@ def generate_beam_parameters(
         ),
     ] = None,
     detector_mm: Annotated[
-        float | None, Option(metavar="MM", help="The width of the scanning chamber.", show_default="6")
+        float | None,
+        Option(
+            metavar="MM", help="The width of the profiles' detector, where they state none.", show_default="6"
+        ),
     ] = None,
     spectrum_form: Annotated[
         SpectrumForm | None, Option(help="The spectrum's formula.", show_default="ali-rogers")
@@ -49,6 +52,7 @@ def generate_beam_parameters(
     energy: options.EnergyOption = None,
     resources: options.ResourcesOption = None,
     threads: options.ThreadsOption = None,
+    verbose: options.VerboseOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Commission a beam from its scans, for both algorithms.
@@ -73,15 +77,17 @@ def generate_beam_parameters(
             result = workflow.generate_ideal_model(spectrum, beam, polar_bins=polar_bins)
 
         keys = {"beam": result.beam, "model": result.path, **records.model_record(result.model)}
-        views = [table(result.beam, *records.model_rows(result.model))]
-        if not result.model.is_ideal:
+        views: list[Any] = []
+        if verbose or not result.review:
+            views.append(table(result.beam, *records.model_rows(result.model)))
+        if verbose and not result.model.is_ideal:
             views.append(table("Phantom and collimator scatter", *records.scatter_rows(result.model)))
+        written = (result.path, report, report and report.with_suffix(".json"))
+        last = [f"Wrote {path}." for path in written if path]
         if result.review:
             keys |= {"report": report, **records.review_record(result.review)}
-            views.append(table("Against the measurements (MPPG 5.b)", *records.region_rows(result.review)))
-        written = [
-            f"Wrote {path}." for path in (result.path, report, report and report.with_suffix(".json")) if path
-        ]
+            views.append(table(f"{result.beam} by AAPM MPPG 5.b", *records.region_rows(result.review)))
+            last.append(f"{records.verdict_line(result.review)}.")
         outcome.set(
-            keys, *views, *written, timing=result.timing, passed=not result.review or result.review.passed
+            keys, *views, *last, timing=result.timing, passed=not result.review or result.review.passed
         )

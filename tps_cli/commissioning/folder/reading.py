@@ -9,24 +9,30 @@ import numpy as np
 
 from tps_cli.commissioning import scan_checks as checks
 from tps_cli.commissioning.folder.calibration_file import read_calibration
+from tps_cli.commissioning.folder.sweeping_gaps import read_sweeping_gaps
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
+from tps_cli.core.machine import Machine
 from tps_cli.core.notices import warn
-from tps_cli.formats.beam_folder import BeamFolder
+from tps_cli.formats.beam_folder import PROFILES_FILE, SWEEPING_GAPS_FILE, BeamFolder
 from tps_cli.formats.beam_tables import (
     COLUMNS,
     IN_AIR_FILE,
     OUTPUT_FACTORS_FILE,
     PDD_FILE,
+    Conditions,
     CurveRows,
     column,
+    read_conditions,
     read_curves,
 )
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.tables import read_table
 from tps_cli.physics.measurements import (
     DepthDose,
+    FieldSize,
     InAirRatio,
+    LeafField,
     Measurements,
     OutputFactor,
     Profile,
@@ -34,31 +40,72 @@ from tps_cli.physics.measurements import (
 )
 
 MAX_OUTPUT_FACTORS = 2500
+_USUAL_JAWS_CM = 10.0
+_ANY_MACHINE = Machine()
 
 
 def read_measurements(folder: BeamFolder) -> Measurements:
     """Curves come sorted by setup, with repeated positions averaged and nothing above the surface."""
-    pdd, factors, profiles, in_air, calibration, machine = folder.input_files
-    sad_cm = read_machine(machine).sad_cm
+    machine = read_machine(folder.machine_file)
+    factors, profiles, in_air, sweeps = map(
+        folder.file, (OUTPUT_FACTORS_FILE, PROFILES_FILE, IN_AIR_FILE, SWEEPING_GAPS_FILE)
+    )
     return Measurements(
         energy=folder.energy,
-        sad_cm=sad_cm,
-        depth_doses=read_depth_doses(pdd, folder.energy),
-        calibration=read_calibration(calibration),
-        profiles=read_profiles(profiles, folder.energy, sad_cm) if profiles.exists() else (),
-        output_factors=read_output_factors(factors) if factors.exists() else (),
+        sad_cm=machine.sad_cm,
+        depth_doses=read_depth_doses(folder.file(PDD_FILE), folder.energy, machine),
+        calibration=read_calibration(folder.calibration_file),
+        profiles=read_profiles(profiles, folder.energy, machine.sad_cm, machine) if profiles.exists() else (),
+        output_factors=read_output_factors(factors, machine) if factors.exists() else (),
         in_air=read_in_air(in_air) if in_air.exists() else None,
+        sweeping_gaps=read_sweeping_gaps(sweeps, machine) if sweeps.exists() else (),
+        machine=machine,
     )
 
 
+def _leaf_field(
+    field_cm: FieldSize, stated: Conditions, machine: Machine, path: Path, line: int
+) -> LeafField | None:
+    """None where the jaws close in on the field, or the leaves stand in for jaws."""
+    if stated.wedge:
+        remedy = f"Only open fields belong here: move its rows to wedge_{path.name.lower()}."
+        raise InputError(f"this row has the wedge {stated.wedge}", remedy, file=path, line=line)
+    if stated.shaped_by != "leaves":
+        if stated.jaws_cm not in (None, field_cm):
+            cause = f"the jaws stand apart from the {field_name(field_cm)} field, yet leaves do not shape it"
+            raise InputError(cause, "Write leaves under shaped_by, or remove the jaws.", file=path, line=line)
+        return None
+    usual_cm = _USUAL_JAWS_CM if machine.own_leaves(None).x_jaws else 0.0
+    jaws_cm = stated.jaws_cm or (max(field_cm[0], usual_cm), max(field_cm[1], usual_cm))
+    if jaws_cm[0] < field_cm[0] or jaws_cm[1] < field_cm[1]:
+        cause = f"the jaws at {field_name(jaws_cm)} cover a part of the {field_name(field_cm)} field"
+        raise InputError(cause, "Give both as whole sides, in cm.", file=path, line=line)
+    if jaws_cm == field_cm:
+        return None
+    if not stated.jaws_cm:
+        warn(
+            f"{path} does not say where the jaws stood round the fields that leaves shape, so "
+            f"{usual_cm:g} cm is taken. Give the columns jaws_x_cm and jaws_y_cm."
+        )
+    return LeafField(field_cm, jaws_cm, machine)
+
+
+def _detector_and_leaves(
+    rows: CurveRows, machine: Machine, path: Path
+) -> tuple[float | None, LeafField | None]:
+    width_mm = rows.conditions.detector_mm
+    leaves = _leaf_field(rows.field_cm, rows.conditions, machine, path, int(rows.lines[0]))
+    return None if width_mm is None else width_mm / 10, leaves
+
+
 def curve_name(curve: DepthDose | Profile) -> str:
-    setup = f"of {field_name(curve.field_cm)} at SSD {curve.ssd_cm:g}"
+    setup = f"of {field_name(curve.field)} at SSD {curve.ssd_cm:g}"
     if isinstance(curve, DepthDose):
         return f"the depth dose {setup}"
     return f"the {curve.axis} profile {setup} and depth {curve.depth_cm:g}"
 
 
-def read_depth_doses(path: Path, energy: Energy) -> tuple[DepthDose, ...]:
+def read_depth_doses(path: Path, energy: Energy, machine: Machine = _ANY_MACHINE) -> tuple[DepthDose, ...]:
     if not path.exists():
         raise InputError(
             "the beam has no depth doses",
@@ -68,9 +115,8 @@ def read_depth_doses(path: Path, energy: Energy) -> tuple[DepthDose, ...]:
     curves = []
     for rows in read_curves(path, profiles=False):
         wet = checks.in_water(rows.position_cm, rows.dose)
-        curve = DepthDose(
-            rows.field_cm, rows.ssd_cm, *checks.merge_repeats(rows.position_cm[wet], rows.dose[wet])
-        )
+        points = checks.merge_repeats(rows.position_cm[wet], rows.dose[wet])
+        curve = DepthDose(rows.field_cm, rows.ssd_cm, *points, *_detector_and_leaves(rows, machine, path))
         _refuse(checks.depth_dose_fault(rows.position_cm, rows.dose), curve, path, rows)
         for suspicion in checks.depth_dose_suspicions(curve, energy):
             warn(f"{path}, line {rows.lines[0]}: {curve_name(curve)} {suspicion}.")
@@ -78,11 +124,14 @@ def read_depth_doses(path: Path, energy: Energy) -> tuple[DepthDose, ...]:
     return tuple(sorted(curves, key=lambda curve: (curve.field_cm, curve.ssd_cm)))
 
 
-def read_profiles(path: Path, energy: Energy, sad_cm: float) -> tuple[Profile, ...]:
+def read_profiles(
+    path: Path, energy: Energy, sad_cm: float, machine: Machine = _ANY_MACHINE
+) -> tuple[Profile, ...]:
     profiles = []
     for rows in read_curves(path, profiles=True):
         assert rows.depth_cm is not None and rows.axis != "depth"
-        profile = Profile(rows.field_cm, rows.ssd_cm, rows.depth_cm, rows.axis, rows.position_cm, rows.dose)
+        setup = rows.field_cm, rows.ssd_cm, rows.depth_cm, rows.axis
+        profile = Profile(*setup, rows.position_cm, rows.dose, *_detector_and_leaves(rows, machine, path))
         _refuse(checks.profile_fault(profile, sad_cm), profile, path, rows)
         position_cm, dose = checks.merge_repeats(rows.position_cm, rows.dose)
         profiles.append(profile := replace(profile, position_cm=position_cm, dose=dose))
@@ -102,9 +151,9 @@ def _refuse(fault: checks.Fault | None, curve: DepthDose | Profile, path: Path, 
         raise InputError(f"{curve_name(curve)} {fault.cause}", fault.remedy, file=path, line=line)
 
 
-def read_output_factors(path: Path) -> tuple[OutputFactor, ...]:
+def read_output_factors(path: Path, machine: Machine = _ANY_MACHINE) -> tuple[OutputFactor, ...]:
     """One factor for each setup: the mean, where one is repeated."""
-    factors, lines = read_output_factor_rows(path)
+    factors, lines = read_output_factor_rows(path, machine)
     check_output_factors(factors, [(path, line) for line in lines])
     repeats: dict[OutputFactor, list[float]] = {}
     for factor in factors:
@@ -113,11 +162,19 @@ def read_output_factors(path: Path) -> tuple[OutputFactor, ...]:
     return tuple(sorted(means, key=lambda f: (f.field_cm, f.ssd_cm, f.depth_cm)))
 
 
-def read_output_factor_rows(path: Path) -> tuple[list[OutputFactor], list[int]]:
+def read_output_factor_rows(
+    path: Path, machine: Machine = _ANY_MACHINE
+) -> tuple[list[OutputFactor], list[int]]:
     """The rows as they stand, and their lines."""
     table = read_table(path, COLUMNS[OUTPUT_FACTORS_FILE])
     rows = zip(*(column(table, name).tolist() for name in COLUMNS[OUTPUT_FACTORS_FILE]), strict=True)
-    return [OutputFactor((x, y), *rest) for x, y, *rest in rows], [row.line for row in table.rows]
+    lines = [row.line for row in table.rows]
+    return [
+        OutputFactor((x, y), ssd_cm, depth_cm, factor, _leaf_field((x, y), stated, machine, path, line))
+        for (x, y, ssd_cm, depth_cm, factor), stated, line in zip(
+            rows, read_conditions(table), lines, strict=True
+        )
+    ], lines
 
 
 def check_output_factors(factors: Sequence[OutputFactor], places: Sequence[tuple[Path, int]]) -> None:

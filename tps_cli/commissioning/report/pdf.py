@@ -12,7 +12,6 @@ from tps_cli.commissioning.review import CALIBRATION_PERCENT, HIGH_DOSE_PERCENT,
 from tps_cli.core.settings import Settings
 from tps_cli.core.version import VERSION
 from tps_cli.formats.files import write_text
-from tps_cli.physics.measurements import field_name
 from tps_cli.physics.model import BeamModel
 from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
 
@@ -71,11 +70,7 @@ def write_commissioning_report(
     record = {"format_version": 1, "tps_version": VERSION, "beam": beam, "inputs_sha256": dict(inputs)}
     results = records.review_record(review)
     with pdf_report(path, f"Commissioning: {beam}") as document:
-        failed = sorted({region.name for region in review.regions if region.failures})
-        document.banner(
-            f"FAIL: {'; '.join(failed)}" if failed else "Pass: every region is within tolerance",
-            passed=not failed,
-        )
+        document.banner(records.verdict_line(review), passed=review.passed)
         document.paragraph(
             "Collapsed cone (CC) and pencil beam (PB) against the measurements, by AAPM MPPG 5.b."
         )
@@ -106,27 +101,18 @@ def _add_outputs(document: Document, model: BeamModel, results: Mapping[str, lis
     for key, heading in (
         ("calibration", f"Calibration, in cGy/MU (limit {CALIBRATION_PERCENT:g}%)"),
         ("output_factors", f"Output factors (limit {HIGH_DOSE_PERCENT:g}%)"),
+        ("sweeping_gaps", f"Sweeping gaps, over the open field (limit {HIGH_DOSE_PERCENT:g}%)"),
     ):
-        rows = [
-            [
-                field_name(r["field_cm"]),
-                r["algorithm"].upper(),
-                f"{r['measured']:.4f}",
-                f"{r['computed']:.4f}",
-            ]
-            + [f"{r['difference_percent']:+.2f}", verdict_text(r["passed"])]
-            for r in results[key]
-        ]
-        if rows:
+        if results[key]:
             document.heading(heading)
-            document.table(("field (cm)", "by", "measured", "computed", "difference (%)", "verdict"), rows)
+            document.table(*records.output_rows(results[key]))
 
 
 def _add_depth_doses(document: Document, review: Review, results: Mapping[str, list[dict]]) -> None:
     document.heading("Depth doses")
     document.paragraph(f"{_DEPTH_DOSE_METHOD}2% or 2 mm.", MUTED_COLOUR)
     rows = [
-        [field_name(r["field_cm"]), f"{r['ssd_cm']:g}", r["algorithm"].upper()]
+        [r["field"], f"{r['ssd_cm']:g}", r["algorithm"].upper()]
         + [figure_text(r["worst_percent"]), figure_text(r["build_up_gamma"]), verdict_text(r["passed"])]
         for r in results["depth_doses"]
     ]
@@ -142,13 +128,14 @@ def _add_profiles(
         return
     document.heading("Profiles", keep_with=0.15)
     document.paragraph(
-        f"Scans are centred, and ours blurred by a chamber of {10 * model.fit['detector_cm']:g} mm. "
-        "The figures are each region's worst: in per cent of the axis dose over the inner 80% and from "
-        "1.5 cm beyond the edge, and in mm at the 50% edge. A dash marks a region that was not scanned.",
+        f"Scans are centred, and ours blurred by a detector of {records.detectors_text(model)}. "
+        "The figures are each region's worst: in per cent of the axis dose over the inner 80% (but 3 mm from "
+        "the edge at least) and from 1.5 cm beyond the edge, and in mm at the 50% edge. A dash marks a "
+        "region that was not scanned.",
         MUTED_COLOUR,
     )
     rows = [
-        [field_name(pair[0]["field_cm"]), pair[0]["axis"], f"{pair[0]['depth_cm']:g}"]
+        [pair[0]["field"], pair[0]["axis"], f"{pair[0]['depth_cm']:g}"]
         + [
             cell
             for r in pair
@@ -158,18 +145,18 @@ def _add_profiles(
             )
         ]
         for pair in _grouped(
-            results["profiles"], lambda r: (*r["field_cm"], r["ssd_cm"], r["axis"], r["depth_cm"])
+            results["profiles"], lambda r: (r["field"], r["ssd_cm"], r["axis"], r["depth_cm"])
         )
     ]
     names = dict.fromkeys(agreement.algorithm.upper() for agreement in review.profiles)
     headings = (heading for name in names for heading in (f"{name} inner", "edge", "tail", name))
     document.table(("field", "axis", "depth", *headings), rows)
-    for scans in _grouped(review.profiles, lambda a: (a.profile.field_cm, a.profile.ssd_cm, a.profile.axis)):
+    for scans in _grouped(review.profiles, lambda a: (a.profile.field, a.profile.ssd_cm, a.profile.axis)):
         plots.draw_profiles(document, scans, HIGH_DOSE_PERCENT)
 
 
 def _depth_dose_setup(agreement: DepthDoseAgreement) -> object:
-    return agreement.curve.scan.field_cm, agreement.curve.scan.ssd_cm
+    return agreement.curve.scan.field, agreement.curve.scan.ssd_cm
 
 
 def _grouped(items: Iterable[T], key: Callable[[T], object]) -> list[list[T]]:

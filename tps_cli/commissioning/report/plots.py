@@ -86,9 +86,7 @@ def draw_depth_dose(
         if column:
             dose.set_title("build-up")
         else:
-            dose.set_title(
-                f"{field_name(scan.field_cm)} cm, SSD {scan.ssd_cm:g} cm", loc="left", weight="bold"
-            )
+            dose.set_title(f"{field_name(scan.field)} cm, SSD {scan.ssd_cm:g} cm", loc="left", weight="bold")
             dose.set_ylabel("dose (%)")
             difference.set_ylabel("difference (%)")
             dose.legend(markerscale=2)
@@ -117,7 +115,7 @@ def draw_profiles(
             color=_STYLES.get(agreement.algorithm, _OTHER_STYLE).colour,
             lw=0.4,
         )
-    title = f"{field_name(first.field_cm)} cm, SSD {first.ssd_cm:g} cm, along {first.axis}"
+    title = f"{field_name(first.field)} cm, SSD {first.ssd_cm:g} cm, along {first.axis}"
     dose.set_title(title, loc="left", weight="bold")
     dose.set_ylabel(f"dose (%), +{_PROFILE_OFFSET} per shallower depth")
     dose.tick_params(labelbottom=False)
@@ -158,6 +156,11 @@ def draw_model(document: Document, model: BeamModel) -> None:
 
     radius_cm = model.sad_cm * TABLE_TANGENTS
     ratio.plot(radius_cm, model.head.off_centre_ratio)
+    if collimator := model.head.primary_collimator:
+        ratio.axvline(
+            model.sad_cm * collimator.tangent, color=MUTED_COLOUR, ls=":", label="primary collimator"
+        )
+        ratio.legend()
     ratio.set(title="Off-centre ratio in air", xlabel="radius at the isocentre (cm)")
     for column in (2, 4, 8, 12):
         off_axis.plot(

@@ -1,7 +1,9 @@
 """A beam model and its agreement with the measurements, as plain values and as rows of text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from tps_cli.commissioning.agreement import DepthDoseAgreement, OutputAgreement, ProfileAgreement
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS
@@ -13,8 +15,9 @@ from tps_cli.commissioning.review import (
     TAIL_PERCENT,
     Review,
 )
+from tps_cli.core.machine import DLG_MM_PER_OFFSET_CM, LeafSettings
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS
-from tps_cli.physics.measurements import field_name
+from tps_cli.physics.measurements import LeafField, TankField, field_name
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel, Corrections
 
 Rows = tuple[Sequence[str], list[list[str]]]  # headings and rows
@@ -53,9 +56,12 @@ def model_record(model: BeamModel) -> dict[str, Any]:
             "extra_focal_sigmas_cm": EXTRA_FOCAL_SIGMAS_CM.tolist(),
             "extra_focal_weights": head.extra_focal_weights.tolist(),
             "extra_focal_spreads": head.extra_focal_spreads.tolist(),
+            "extra_focal_aspect": head.extra_focal_aspect,
+            "primary_collimator": head.primary_collimator and vars(head.primary_collimator),
             "tangent": TABLE_TANGENTS.tolist(),
             "off_centre_ratio": head.off_centre_ratio.tolist(),
         },
+        "leaves": _leaves_record(model),
         "contamination": {
             "sigmas_cm": CONTAMINATION_SIGMAS_CM.tolist(),
             "depth_cm": CONTAMINATION_DEPTHS_CM.tolist(),
@@ -75,6 +81,14 @@ def model_record(model: BeamModel) -> dict[str, Any]:
     }
 
 
+def _leaves_record(model: BeamModel) -> dict[str, float]:
+    """The fitted values, under their names in machine.toml."""
+    record = model.leaves.given | {key: value for key, value in model.fit.items() if key.startswith("sweep")}
+    if "leaf_end_offset_cm" in record:
+        record["dlg_mm"] = DLG_MM_PER_OFFSET_CM * record["leaf_end_offset_cm"]
+    return record
+
+
 def model_rows(model: BeamModel) -> Rows:
     head, fit = model.head, model.fit.get("spectrum", {})
     parameters = ", ".join(f"{name} {value:.4g}" for name, value in fit.get("parameters", {}).items())
@@ -90,7 +104,7 @@ def model_rows(model: BeamModel) -> Rows:
             ["spectrum's fit", f"{fit['rms_percent']:.2f}% rms beyond {fit['contamination_depth_cm']:g} cm"],
             [
                 "source blur (sigma)",
-                f"X {x_mm:.2f} mm, Y {y_mm:.2f} mm, scanned with {10 * model.fit['detector_cm']:g} mm",
+                f"X {x_mm:.2f} mm, Y {y_mm:.2f} mm, scanned with {detectors_text(model)}",
             ],
             ["edge offset at 10x10", f"X {10 * dx_cm:+.2f} mm, Y {10 * dy_cm:+.2f} mm"],
             ["jaw transmission", f"{head.jaw_transmission:.2%}"],
@@ -105,13 +119,33 @@ def model_rows(model: BeamModel) -> Rows:
                 ),
             ],
         ]
+    if collimator := head.primary_collimator:
+        rows.append(
+            ["primary collimator", f"clips at a radius of {model.sad_cm * collimator.tangent:.1f} cm"]
+        )
+    if fitted := model.leaves.given:
+        rows.append(["fitted leaves", ", ".join(LeafSettings.text(*pair) for pair in fitted.items())])
+    if (worst := model.fit.get("sweeping_gaps_worst_percent")) is not None:
+        rows.append(["sweeping gaps' fit", f"every reading within {worst:.2f}%"])
     return ("", ""), rows
+
+
+def detectors_text(model: BeamModel) -> str:
+    widths_cm = model.fit.get("detectors_cm", {}).values() or [model.fit["detector_cm"]]
+    ends = dict.fromkeys(f"{round(10 * extreme(widths_cm), 1):g}" for extreme in (min, max))
+    return f"{' to '.join(ends)} mm"
+
+
+def _field_record(field: TankField) -> dict[str, Any]:
+    if isinstance(field, LeafField):
+        return {"field": field_name(field), "field_cm": list(field.size_cm), "jaws_cm": list(field.jaws_cm)}
+    return {"field": field_name(field), "field_cm": list(field), "jaws_cm": list(field)}
 
 
 def scatter_rows(model: BeamModel) -> Rows:
     """Sp and Sc of each algorithm that lists them. They all list the same fields."""
     listed = {name: own for name, own in model.by_algorithm.items() if own.sp.size}
-    fields_cm = next((own.output_fields_cm.tolist() for own in listed.values()), [])
+    fields_cm = next((own.output_fields_cm for own in listed.values()), np.zeros(0)).tolist()
     rows = [
         [field_name(field_cm)]
         + [f"{v:.4f}" for own in listed.values() for v in (own.sp[n], own.collimator_scatter(field_cm))]
@@ -123,7 +157,7 @@ def scatter_rows(model: BeamModel) -> Rows:
 def depth_dose_record(agreement: DepthDoseAgreement, tolerance_percent: float) -> dict[str, Any]:
     scan = agreement.curve.scan
     return {
-        "field_cm": list(scan.field_cm),
+        **_field_record(scan.field),
         "ssd_cm": scan.ssd_cm,
         "algorithm": str(agreement.algorithm),
         "dmax_cm": agreement.curve.dmax_cm,
@@ -137,7 +171,7 @@ def depth_dose_record(agreement: DepthDoseAgreement, tolerance_percent: float) -
 def depth_dose_rows(agreements: Sequence[DepthDoseAgreement], tolerance_percent: float) -> Rows:
     records = [depth_dose_record(agreement, tolerance_percent) for agreement in agreements]
     rows = [
-        [field_name(r["field_cm"]), f"{r['ssd_cm']:g}", r["algorithm"].upper()]
+        [r["field"], f"{r['ssd_cm']:g}", r["algorithm"].upper()]
         + [figure_text(r[key]) for key in ("dmax_cm", "p95_percent", "worst_percent", "build_up_gamma")]
         + [verdict_text(r["passed"])]
         for r in records
@@ -163,10 +197,11 @@ def profile_record(agreement: ProfileAgreement) -> dict[str, Any]:
     }
     limits = zip(figures.values(), (HIGH_DOSE_PERCENT, PENUMBRA_MM, TAIL_PERCENT), strict=True)
     return {
-        "field_cm": list(profile.field_cm),
+        **_field_record(profile.field),
         "ssd_cm": profile.ssd_cm,
         "depth_cm": profile.depth_cm,
         "axis": profile.axis,
+        "detector_mm": 10 * (profile.detector_cm or 0),
         "algorithm": str(agreement.algorithm),
         **figures,
         "passed": all(value is None or value <= limit for value, limit in limits),
@@ -176,10 +211,27 @@ def profile_record(agreement: ProfileAgreement) -> dict[str, Any]:
 def output_record(agreement: OutputAgreement, tolerance_percent: float) -> dict[str, Any]:
     difference = agreement.difference_percent
     return {
-        **vars(agreement),
+        **_field_record(agreement.field),
+        "algorithm": str(agreement.algorithm),
+        "measured": agreement.measured,
+        "computed": agreement.computed,
         "difference_percent": difference,
         "passed": abs(difference) <= tolerance_percent,
     }
+
+
+def output_rows(records: Sequence[Mapping[str, Any]]) -> Rows:
+    rows = [
+        [r["field"], r["algorithm"].upper(), f"{r['measured']:.4f}", f"{r['computed']:.4f}"]
+        + [f"{r['difference_percent']:+.2f}", verdict_text(r["passed"])]
+        for r in records
+    ]
+    return ("field (cm)", "by", "measured", "computed", "difference (%)", "verdict"), rows
+
+
+def verdict_line(review: Review) -> str:
+    failed = sorted({region.name for region in review.regions if region.failures})
+    return f"FAIL: {'; '.join(failed)}" if failed else "Pass: every region is within tolerance"
 
 
 def region_rows(review: Review) -> Rows:
@@ -214,4 +266,5 @@ def review_record(review: Review) -> dict[str, Any]:
         "depth_doses": [depth_dose(agreement) for agreement in review.depth_doses],
         "profiles": [profile_record(agreement) for agreement in review.profiles],
         "output_factors": [output_record(agreement, HIGH_DOSE_PERCENT) for agreement in review.outputs],
+        "sweeping_gaps": [output_record(agreement, HIGH_DOSE_PERCENT) for agreement in review.sweeping_gaps],
     }
