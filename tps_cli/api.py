@@ -39,3 +39,5 @@ from tps_cli.logs.logged import Logged as Logged
 from tps_cli.proton.fit_bragg import fit_bragg as fit_bragg
 from tps_cli.proton.fit_spot import fit_spot as fit_spot
 from tps_cli.proton.reconstruct_spot import reconstruct_spot as reconstruct_spot
+from tps_cli.receiver.node import Node as Node
+from tps_cli.receiver.receive import receive as receive

@@ -157,7 +157,7 @@ def test_the_wrong_energy_and_an_unplanned_wedge_are_named():
     assert failures(reported(beam)) == {"logged beams": "beam 1 (B1) was given at 10 MV, not at 6 MV"}
     path.unlink()
     writers.trf("1.trf", writers.deliver(beam), wedge=1)
-    assert "motorised wedge in for 100.0 MU" in failures(reported(beam))["logged beams"]
+    assert "motorised wedge in for 100.0 MU, not for 0.0" in failures(reported(beam))["logged beams"]
 
 
 @pytest.mark.parametrize("swapped", [False, True])

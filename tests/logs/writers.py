@@ -126,7 +126,11 @@ def trf(path, *runs, version=1, time="24/01/02 08:00:00 Z", wedge=2):
         np.concatenate([getattr(r, k) for r in runs]) for k in ("angles", "jaws", "expected", "actual")
     )
     dose = np.concatenate([np.floor(10 * (run.mu - run.mu[0]) + 1e-6) for run in runs])
-    columns = {(2238, 111): dose, (2541, 111): 0 * dose + wedge, (2543, 111): np.r_[0 * dose[1:] + 42, 46]}
+    columns = {
+        (2238, 111): dose,
+        (2541, 111): np.repeat(np.broadcast_to(wedge, len(runs)), [len(run.mu) for run in runs]),
+        (2543, 111): np.r_[0 * dose[1:] + 42, 46],
+    }
     signed = (angles + 180) % 360 - 180
     for item, values in {2224: signed[:, 0], 2225: signed[:, 1], 2060: jaws[:, 3], 2061: -jaws[:, 2]}.items():
         columns |= {(item, 129): 10 * values, (item, 220): 0 * values}

@@ -14,6 +14,7 @@ import tps_cli as tps
 from tests.beam_data import exports
 from tests.dicom import makers as m
 from tests.epid.deliveries import PANEL, image_of
+from tests.logs import writers
 from tps_cli.cli.app import app
 
 ROOT = Path(__file__).parents[2]
@@ -74,6 +75,7 @@ def _make_cases():
     ]
     target = m.roi("PTV", m.prism(m.circle(15), np.arange(-14, 15, 4)), "PTV")
     m.water_case("export", *fields, rois=[target], counts=(30, 24, 16))
+    writers.trajectory("logs/fraction-1.bin", *map(writers.deliver, fields))
     write_planned_dose("pb")
     copies = {"planned": "planned", "plan": "plan", "rtplan": "plan", "rtstruct": "structures"}
     for name, source in copies.items():

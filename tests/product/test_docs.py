@@ -25,6 +25,7 @@ from tps_cli import api
 ONLY_PARSED = {
     r"^demo": "it commissions a beam; test_wheel.py runs it",
     r"^generate-beam-parameters(?!.*--ideal)": "commissioning takes many seconds",
+    r"^receive": "it runs until it is stopped; tests/receiver runs it",
     r"^benchmark": "it is of full size, and may need a GPU",
     r"--four-pi 1162": "a thousand beams, on a cluster",
 }

@@ -6,8 +6,8 @@ import pytest
 
 from tests.product.manual import COMMANDS, parse
 
-UNITS = {"CM", "MM", "DEG", "GY", "MU", "MV", "MB", "PERCENT", "FRACTION", "N", "K"}
-NO_NUMBERS = r"FILE|DIR|NAME|ROI$|ADDRESS|KERNEL|SERIES|\.(dcm|pdf)"
+UNITS = {"DAYS", "MINUTES", "CM", "MM", "DEG", "GY", "MU", "MV", "MB", "PERCENT", "FRACTION", "N", "K"}
+NO_NUMBERS = r"^(COMMAND|AE)$|FILE|DIR|NAME|ROI$|ADDRESS|KERNEL|SERIES|\.(dcm|pdf)"
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -23,6 +23,7 @@ from tps_cli.dose.plan_dose import BeamResult, dose_scope, model_names
 from tps_cli.evaluation.gamma_criteria import HIGH_DOSE_PERCENT, TARGET_PERCENT, GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
+from tps_cli.logs.report import LogReport
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +34,7 @@ class PlanCheck(DoseComparison):
     beams: tuple[BeamResult, ...]
     settings: Settings
     outputs: tuple[Path, ...]
+    log: LogReport | None = None  # what delivery logs showed
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
@@ -41,6 +43,7 @@ class PlanCheck(DoseComparison):
             "beams": [beam.to_dict() for beam in self.beams],
             "settings": self.settings.describe(),
             **({"epid": [beam.to_dict() for beam in self.imaged]} if self.imaged else {}),
+            **({"log": self.log.to_dict(self.beams)} if self.log else {}),
         }
 
 

@@ -11,12 +11,14 @@ from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.plan_dose import BeamResult, model_names
 from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
 from tps_cli.epid.text import image_listing
+from tps_cli.logs.report import LogReport
 from tps_cli.reports.text import Listing, Rows, grid_line
 
 
 def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any]:
     """The fields of a `PlanCheck` that say what was computed, and from what."""
     plan, models, imaged = again.plan, model_names(again.delivered), again.imaged
+    log = next((part.record for part in again.delivered if isinstance(part.record, LogReport)), None)
     place = "in the body" + (f" and in {analysis.within.name}" if analysis.within else "")
     return {
         "title": f"Plan check: {plan.label}, patient {plan.patient_id or 'without an ID'}",
@@ -25,6 +27,7 @@ def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any
             *plan_rows(plan),
             ("Compared", f"the planned dose (reference) with that of {models}, {place}"),
             *[("Fluence", "measured with portal images in air")] * bool(imaged),
+            *([("Delivery", log.progress_line(again.summed.beams))] if log else []),
         ],
         "provenance": [
             ("Plan", f"{plan.path}; UID {plan.uid}"),
@@ -35,11 +38,13 @@ def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any
             *setting_rows(again.settings),
         ],
         "tables": {
+            **(log.listings() if log else {}),
             "Beams, each with its own dose at its isocentre, not rescaled": beam_listing(again.summed.beams),
             "Images": image_listing(imaged),
         },
         "patient": again.anatomy.patient,
         "imaged": imaged,
+        "log": log,
         "plan": plan,
         "beams": again.summed.beams,
         "settings": again.settings,

@@ -10,7 +10,6 @@ from tps_cli.cli.case_options import PLAN
 from tps_cli.cli.terminal import Outcome, table
 
 if TYPE_CHECKING:
-    from tps_cli.dose.deliveries import DeliveryRecord
     from tps_cli.dose.plan_dose import BeamResult
 
 LogOption = Annotated[
@@ -32,11 +31,11 @@ SoFarOption = Annotated[
 ]
 
 
-def add_logs(outcome: Outcome, records: Sequence["DeliveryRecord"], beams: Sequence["BeamResult"]) -> None:
+def add_logs(outcome: Outcome, records: Sequence[object], beams: Sequence["BeamResult"]) -> None:
     """Put them before the dose's views."""
     from tps_cli.logs.report import LogReport
 
     for report in (record for record in records if isinstance(record, LogReport)):
         outcome.keys = {**(outcome.keys or {}), "log": report.to_dict(beams)}
-        tables = (table(*listing) for listing in report.listings())
+        tables = (table(title, *listing) for title, listing in report.listings().items())
         outcome.views = [*tables, report.progress_line(beams), *outcome.views]

@@ -1,15 +1,12 @@
 """What every command does with the terminal: errors, warnings, progress, prompts, tables and JSON."""
 
 import codecs
-import json
 import logging
-import math
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
-from pathlib import PurePath
 from typing import Any
 
 import typer
@@ -22,6 +19,7 @@ from rich.text import Text
 
 from tps_cli.cli.flags import as_flag
 from tps_cli.core.errors import InputError
+from tps_cli.core.json_text import json_text
 from tps_cli.core.memory import is_exhaustion, threads_that_fit
 from tps_cli.core.notices import collect_warnings, listen_to_progress, warn
 from tps_cli.core.threads import thread_count, use_threads
@@ -149,7 +147,7 @@ def _threads(wanted: int | None) -> Iterator[None]:
 def _print_json(outcome: Outcome, warnings: list[str]) -> None:
     timing = asdict(outcome.timing) if outcome.timing else {}
     keys = {**(outcome.keys or {}), **timing, "warnings": warnings}
-    print(json.dumps(_json_ready(keys), indent=1), flush=True)
+    print(json_text(keys), flush=True)
 
 
 def _print_views(outcome: Outcome) -> None:
@@ -168,19 +166,6 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return str(error)
-
-
-def _json_ready(value: Any) -> Any:
-    """Plain JSON values, with null for a number that is not finite."""
-    if isinstance(value, Mapping):
-        return {str(key): _json_ready(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_json_ready(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _json_ready(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, PurePath) else value
 
 
 class _ProgressDisplay(logging.Handler):

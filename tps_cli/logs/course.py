@@ -8,6 +8,8 @@ import numpy as np
 from tps_cli.core.plan import Beam
 from tps_cli.logs.log import Axes
 
+_SWEEPING_JAW = {0: 2, 90: 1, 180: 3, 270: 0}  # by the wedge's orientation: it starts at the thick edge
+
 
 @dataclass(frozen=True, eq=False)
 class Course:
@@ -33,6 +35,18 @@ class Course:
         """How far the gantry has turned at each control point."""
         return np.r_[0, np.cumsum(np.abs(np.diff(self.axes.angles_deg[:, 0])))]
 
+    @property
+    def sweeping_jaw(self) -> int | None:
+        """Among X1, X2, Y1 and Y2, that of a dynamic wedge. The plan has only the place where it starts."""
+        turns = (wedge.orientation_deg for wedge in self.beam.accessories.wedges if wedge.kind != "hard")
+        return next((_SWEEPING_JAW[turn] for turn in turns if turn is not None), None)
+
+    def wedged_share(self, shares: np.ndarray) -> np.ndarray:
+        """The share of the beam that should have gone through a hard wedge when these shares are given."""
+        wedge = next((wedge for wedge in self.beam.accessories.wedges if wedge.kind == "hard"), None)
+        inserted = np.array(wedge.inserted or True) if wedge else False
+        return np.interp(shares, self.weights, np.r_[0, np.cumsum(np.diff(self.weights) * inserted)])
+
     def at(self, shares: np.ndarray) -> Axes:
         """Where the machine should stand when these shares of the MU are given."""
         on = np.flatnonzero(np.diff(self.weights) > 0)
@@ -54,6 +68,8 @@ class Course:
             found - np.clip(found, np.min(allowed, axis=0), np.max(allowed, axis=0))
             for found, *allowed in zip(*(a.arrays for a in (logged, early, planned, late)), strict=True)
         )
+        if (jaw := self.sweeping_jaw) is not None:  # it may stand anywhere further in
+            jaws[:, jaw] = (np.maximum if jaw % 2 else np.minimum)(jaws[:, jaw], 0)
         shown = self._in_field(planned, planned.jaws_cm) | self._in_field(logged, planned.jaws_cm)
         return Axes(angles, jaws, np.where(shown, leaves, np.nan))
 

@@ -11,23 +11,24 @@ from tps_cli.logs.log import Axes
 from tps_cli.logs.matching import Part
 
 # A snapshot is dropped where it lies this near to the straight way between its neighbours.
-_NEAR_CM, _NEAR_DEG = 0.01, 0.1
+_NEAR_CM, _NEAR_DEG, _NEAR_MU = 0.01, 0.1, 0.01
 AT_REST_DEG = 0.3  # an angle that wanders less is its encoder's noise
 
 
 def delivered_beam(parts: Sequence[Part], planned_mu: float) -> tuple[Beam, float]:
     """One fraction's beam, and its MU. What a log does not hold, such as the isocentre, is the plan's."""
-    beam, given_mu = parts[0].beam, 0.0
+    beam, before_mu = parts[0].beam, np.zeros(2)
     tables = []
     for part in parts:
         table = _thinned(_table(part, planned_mu))
-        table[:, 0] += given_mu
-        given_mu = table[-1, 0]
+        table[:, :2] += before_mu
+        before_mu = table[-1, :2]
         tables.append(table)
-    mu, angles_deg, jaws_cm, leaves_cm = np.split(np.vstack(tables), [1, 4, 8], axis=1)
-    if not given_mu:
+    meters, angles_deg, jaws_cm, leaves_cm = np.split(np.vstack(tables), [2, 5, 9], axis=1)
+    mu, wedged_mu = meters.T
+    if not mu[-1]:
         return beam, 0.0
-    mean_deg = np.average(angles_deg, 0, snapshot_weights(mu[:, 0]))
+    mean_deg = np.average(angles_deg, 0, snapshot_weights(mu))
     angles_deg = np.where(np.ptp(angles_deg, axis=0) < AT_REST_DEG, mean_deg, angles_deg)
     x_jaws, y_jaws = (
         None if np.isnan(jaws).any() else _uncrossed(jaws) for jaws in np.split(jaws_cm, 2, axis=1)
@@ -38,26 +39,34 @@ def delivered_beam(parts: Sequence[Part], planned_mu: float) -> tuple[Beam, floa
     leaves = tuple(
         replace(b, positions_cm=_uncrossed(layer)) for b, layer in zip(planned, layers, strict=False)
     )
-    points = ControlPoints(mu[:, 0] / given_mu, angles_deg, x_jaws, y_jaws, leaves)
-    return replace(beam, points=points), float(given_mu)
+    points = ControlPoints(mu / mu[-1], angles_deg, x_jaws, y_jaws, leaves)
+    inserted = tuple((np.diff(wedged_mu) > np.diff(mu) / 2).tolist())
+    wedges = tuple(
+        replace(wedge, inserted=inserted) if wedge.kind == "hard" else wedge
+        for wedge in beam.accessories.wedges
+        if wedge.kind == "hard" or not any(part.shows_sweep for part in parts)  # or the jaws make it
+    )
+    return replace(beam, points=points, accessories=replace(beam.accessories, wedges=wedges)), float(mu[-1])
 
 
 def _table(part: Part, planned_mu: float) -> np.ndarray:
-    """[snapshot, (MU, 3 angles, 4 jaws, leaves)] of the snapshots between which the beam was on."""
+    """[snapshot, (MU, wedged MU, 3 angles, 4 jaws, leaves)] while the beam was on."""
     course, logged = part.course, part.field.actual
     planned = course.at(part.shares)
     angles_deg = planned.angles_deg + (logged.angles_deg - planned.angles_deg + 180) % 360 - 180
     angles_deg[:, 2] = (
         np.nan
     )  # a couch that image guidance turned has put the patient where the plan has them
-    mu = part.mu(planned_mu)
+    mu = np.column_stack([part.mu(planned_mu), part.wedged_mu(planned_mu)])
     table = _columns(mu, Axes(angles_deg, logged.jaws_cm, logged.leaves_cm))
     table = np.where(np.isnan(table), _columns(mu, planned), table)
     if part.field.expected is None:  # a record may leave out control points, which then went as planned
         gaps = np.abs(course.weights[:, None] - part.shares).min(axis=1) > part.slack
         gaps &= (part.start < course.weights) & (course.weights < part.end)
-        added = _columns(np.interp(course.weights[gaps], part.shares, mu), course.axes[gaps])
-        table = np.vstack([table, added])
+        shares = np.r_[part.start, course.weights[gaps]]
+        meters = np.column_stack([shares, course.wedged_share(shares)])
+        added_mu = (meters[1:] - meters[0]) * mu[-1, 0] / (part.end - part.start or 1)
+        table = np.vstack([table, _columns(added_mu, course.axes[gaps])])
         table = table[np.argsort(table[:, 0], kind="stable")]
     on = snapshot_weights(table[:, 0]) > 0
     return table[on] if on.any() else table
@@ -70,7 +79,8 @@ def _columns(mu: np.ndarray, axes: Axes) -> np.ndarray:
 def _thinned(table: np.ndarray) -> np.ndarray:
     """Douglas and Peucker's simplification, with every axis a function of the MU."""
     mu = table[:, 0]
-    scaled = np.nan_to_num(table[:, 1:]) / np.where(np.arange(table.shape[1] - 1) < 3, _NEAR_DEG, _NEAR_CM)
+    near = np.r_[_NEAR_MU, [_NEAR_DEG] * 3, [_NEAR_CM] * (table.shape[1] - 5)]
+    scaled = np.nan_to_num(table[:, 1:]) / near
     kept, stretches = {0, len(mu) - 1}, [(0, len(mu) - 1)]
     while stretches:
         first, last = stretches.pop()

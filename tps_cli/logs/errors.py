@@ -1,5 +1,6 @@
 """How far each beam of a fraction was from its plan."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -10,11 +11,12 @@ from tps_cli.core.plan import Beam
 from tps_cli.logs.course import snapshot_weights
 from tps_cli.logs.fractions import Fraction, Treatment
 from tps_cli.logs.log import LogFormat, Meter
-from tps_cli.logs.matching import Part
+from tps_cli.logs.matching import WHOLE, Part
 
 # An error counts when it lasts for this share of a beam's MU. Sound Elekta leaves overshoot for less.
 LASTING_SHARE = 0.02
 _WORST_LEAVES = 5
+_SWEPT_CM = 1.0  # a dynamic wedge's jaw ends 0.5 cm from the other
 _JAWS = ("X1", "X2", "Y1", "Y2")
 
 
@@ -114,7 +116,7 @@ def _beam_errors(beam: Beam, fraction: Fraction) -> BeamErrors:
         gantry,
         collimator,
         couch,
-        tuple(dict.fromkeys(fault for part in parts for fault in _faults(part))),
+        tuple(_faults(parts, planned_mu)),
     )
 
 
@@ -158,13 +160,20 @@ def _worst_leaves(
     return tuple(worst)
 
 
-def _faults(part: Part) -> list[str]:
-    logged, beam, faults = part.field, part.beam, []
-    if logged.energy_mv and beam.energy and round(logged.energy_mv) != beam.energy.mv:
-        faults.append(f"was given at {logged.energy_mv:g} MV, not at {beam.energy_label}")
-    if logged.wedged_mu:
-        faults.append(f"had the motorised wedge in for {logged.wedged_mu:.1f} MU, and the plan has none")
-    return faults
+def _faults(parts: list[Part], planned_mu: float) -> Iterator[str]:
+    last, course = parts[-1], parts[-1].course
+    for energy_mv in {part.field.energy_mv for part in parts}:
+        if energy_mv and last.beam.energy and round(energy_mv) != last.beam.energy.mv:
+            yield f"was given at {energy_mv:g} MV, not at {last.beam.energy_label}"
+    wedged_mu = sum(part.wedged_mu(planned_mu)[-1] for part in parts)
+    due_mu = planned_mu * sum(np.ptp(course.wedged_share(part.shares)) for part in parts)
+    if last.field.wedged_mu is not None and abs(wedged_mu - due_mu) > WHOLE * planned_mu:
+        yield f"had the motorised wedge in for {wedged_mu:.1f} MU, not for {due_mu:.1f}"
+    if last.shows_sweep and last.end > 1 - WHOLE:
+        jaws_cm = last.field.actual.jaws_cm[snapshot_weights(last.field.reading) > 0]
+        jaw = course.sweeping_jaw or 0
+        if (gap_cm := np.abs(jaws_cm[:, jaw] - jaws_cm[:, jaw ^ 1]).min()) > _SWEPT_CM:
+            yield f"has a dynamic wedge, but its jaw {_JAWS[jaw]} stopped {gap_cm:.1f} cm from the other"
 
 
 def _known(value: float) -> float | None:

@@ -46,6 +46,21 @@ class Part:
         counted = self.field.reading if self.field.meter is Meter.MU else planned_mu * self.shares
         return counted - counted[0]
 
+    def wedged_mu(self, planned_mu: float) -> np.ndarray:
+        """[snapshot], from 0: those given through a hard wedge. Only an Elekta logs its wedge."""
+        if self.field.wedged_mu is not None:
+            return self.mu(planned_mu) * self.field.wedged_mu / self.field.amount
+        shares = self.course.wedged_share(self.shares)
+        return (shares - shares[0]) * self.mu(planned_mu)[-1] / (self.end - self.start or 1)
+
+    @property
+    def shows_sweep(self) -> bool:
+        """Whether the log would show a dynamic wedge's jaw move. A treatment record keeps it at its start."""
+        jaw = self.course.sweeping_jaw
+        return jaw is not None and (
+            self.field.expected is not None or np.ptp(self.field.actual.jaws_cm[:, jaw]) > 0.1
+        )
+
     @cached_property
     def slack(self) -> float:
         """The share of the beam by which the meter and the positions may be out of step."""

@@ -8,7 +8,7 @@ from tps_cli.dose.plan_dose import BeamResult
 from tps_cli.evaluation.checks import Check
 from tps_cli.logs.errors import LASTING_SHARE, BeamErrors, FractionErrors
 from tps_cli.logs.matching import COUCH_LIMIT_DEG
-from tps_cli.reports.inspection import TitledListing
+from tps_cli.reports.text import Listing
 
 MU_LIMIT_PERCENT = 1.0  # TG-142's limit for the output's constancy
 _MU_ROUNDING = 0.3  # linacs round a beam's MU to tenths, and log them to tenths
@@ -80,12 +80,12 @@ class LogReport:
             f"The logs cover {count}, which gave {self.isocentre_so_far_gy(beams):.3f} Gy at the isocentre."
         )
 
-    def listings(self) -> list[TitledListing]:
+    def listings(self) -> dict[str, Listing]:
         """The last fraction's beams, the worst leaves of all fractions, and with several their trend."""
         last = self.fractions[-1]
         beams = [
             [
-                b.number,
+                str(b.number),
                 f"{b.planned_mu:.1f}",
                 _given(b),
                 f"{b.mu_percent:+z.2f}",
@@ -100,7 +100,7 @@ class LogReport:
         ]
         trend = [
             [
-                f.number,
+                str(f.number),
                 f"{f.started:%Y-%m-%d %H:%M}" if f.started else "",
                 f"{f.mu_percent:+z.2f}",
                 *_cells(map(f.largest, _TREND)),
@@ -108,18 +108,12 @@ class LogReport:
             for f in self.fractions
         ]
         errors = ["MU %", "Leaf RMS mm", "Leaf mm", "Jaw mm", "Gantry °"]
-        listings = [
-            TitledListing(
-                "Trend over the fractions", ["Fraction", "Started", *errors], trend * (len(trend) > 1)
-            ),
-            TitledListing(
-                f"Fraction {last.number} as logged", ["Beam", "MU planned", "MU given", *errors], beams
-            ),
-            TitledListing(
-                "Worst leaves", ["Beam", "Leaf", "Error mm", "RMS mm", "Peak mm", "At gantry °"], worst
-            ),
-        ]
-        return [listing for listing in listings if listing.rows]
+        listings = {
+            "Trend over the fractions": Listing(["Fraction", "Started", *errors], trend * (len(trend) > 1)),
+            f"Fraction {last.number} as logged": Listing(["Beam", "MU planned", "MU given", *errors], beams),
+            "Worst leaves": Listing(["Beam", "Leaf", "Error mm", "RMS mm", "Peak mm", "At gantry °"], worst),
+        }
+        return {title: listing for title, listing in listings.items() if listing.rows}
 
     def _named_beams(self) -> Iterator[tuple[str, BeamErrors]]:
         for fraction in self.fractions:

@@ -7,7 +7,8 @@ from tps_cli.cli import case_options as case
 from tps_cli.cli import comparison_options as comparing
 from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
-from tps_cli.cli.dose_options import RESULT, CalculationSetup
+from tps_cli.cli.dose_options import RESULT, CalculationSetup, refuse_together
+from tps_cli.cli.log_options import LogOption, add_logs
 from tps_cli.cli.terminal import command
 
 PANEL = options.Panel.DOSE
@@ -35,6 +36,7 @@ def check_plan(
     ] = None,
     beam: case.BeamOption = None,
     arc_step: case.ArcStepOption = None,
+    log: LogOption = None,
     images: imaging.EpidSetup,
     gamma: comparing.GammaSetup,
     means: comparing.MeansSetup,
@@ -79,6 +81,8 @@ def check_plan(
 
     Example: tps check-plan export/ --out report.pdf
 
+    Example: tps check-plan export/ --log logs/ --out fractions.html
+
     Example: tps check-plan export/ --epid images/ --epid-kernel kernel.json --out report.pdf
     """
     with command(as_json, threads) as outcome:
@@ -87,16 +91,17 @@ def check_plan(
         from tps_cli.cli.epid_views import add_images
         from tps_cli.cli.plan_views import show_check, show_checks
         from tps_cli.dose.deliveries import Planned
+        from tps_cli.logs.logged import Logged
 
         criteria = gamma.criteria()
         images.refuse_unused()
+        refuse_together(epid=images.epid or None, log=log or None)
+        delivery = Logged(log, beam or (), arc_step) if log else Planned(beam or (), arc_step)
 
         def check(folder: Path, report: Path | None) -> workflow.PlanCheck:
             return workflow.check_plan(
                 anatomy.case(folder, plan),
-                images.portal_images(beam, arc_step=arc_step)
-                if images.epid
-                else Planned(beam or (), arc_step),
+                images.portal_images(beam, arc_step=arc_step) if images.epid else delivery,
                 dose=dose,
                 beam=how.beam(),
                 calculation=how.calculation(converged=converged),
@@ -116,8 +121,14 @@ def check_plan(
             result = check(case_dirs[0], out)
             show_check(outcome, result)
             add_images(outcome, result.imaged)
+            add_logs(outcome, [result.log], result.beams)
         else:
             case.refuse_given(
-                "is for one case", "Check each by itself.", dvh=dvh, save_dose=save_dose, epid=images.epid
+                "is for one case",
+                "Check each by itself.",
+                dvh=dvh,
+                save_dose=save_dose,
+                epid=images.epid,
+                log=log,
             )
             show_checks(outcome, check_plans(case_dirs, check, criteria=criteria, out=out), out)
