@@ -17,7 +17,7 @@ def fit_bragg(
         list[Path] | None,
         Argument(
             metavar="FILE...",
-            help="CSV (depth_mm, then a column per curve), NumPy arrays or water-tank files.",
+            help="CSV (depth_mm, then a column per curve), NumPy, MATLAB, RTDOSE or water-tank files.",
             show_default=False,
         ),
     ] = None,

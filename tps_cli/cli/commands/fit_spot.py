@@ -33,7 +33,7 @@ def fit_spot(
         Argument(
             metavar="FILE",
             help="Profiles (CSV with position_mm, or a water-tank file), or an image or volume (CSV with "
-            "x_mm,y_mm, perhaps depth_mm, and dose; or NumPy).",
+            "x_mm,y_mm, perhaps depth_mm, and dose; NumPy, MATLAB or RTDOSE).",
             show_default=False,
         ),
     ] = None,

@@ -1,4 +1,4 @@
-"""NumPy files, and the axes that go with them."""
+"""NumPy and MATLAB files, and the axes that go with them."""
 
 import zipfile
 import zlib
@@ -10,9 +10,9 @@ import numpy as np
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.formats.tables import Table, column_key
+from tps_cli.proton.files.matlab import MAX_VALUES, is_matlab_file, read_matlab
 
 VERSION = 1
-MAX_VALUES = 50_000_000
 MAX_POSITION_CM = 1000.0
 MAX_MAGNITUDE = 1e100  # sums of squares stay finite
 CM_PER_UNIT = {"mm": 0.1, "cm": 1.0}
@@ -34,11 +34,20 @@ def is_array_file(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(6).startswith((_NPY, _ZIP)) or path.suffix.lower() in (".npy", ".npz")
+        return (
+            file.read(6).startswith((_NPY, _ZIP))
+            or path.suffix.lower() in (".npy", ".npz")
+            or is_matlab_file(path)
+        )
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """The arrays of an .npz by name. The only array of a file is always named `dose`."""
+    if is_matlab_file(path):
+        if len(found := read_matlab(path)) > 1:
+            cause = f"it holds several doses ({', '.join([*found][:5])})"
+            raise InputError(cause, "Save the one to fit in a file of its own.", file=path)
+        return found.popitem()[1]
     too_large = InputError(f"it holds more than the limit of {MAX_VALUES:,} values", "Split it.", file=path)
     try:
         loaded = np.load(path, mmap_mode="r")

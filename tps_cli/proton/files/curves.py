@@ -1,4 +1,4 @@
-"""Depth doses and profiles from CSV, NumPy and water-tank files, and the ranges expected of them."""
+"""Depth doses and profiles from every kind of file, and the ranges expected of them."""
 
 import re
 from collections import Counter
@@ -22,6 +22,8 @@ from tps_cli.proton.files.arrays import (
     stored_axis,
     with_units,
 )
+from tps_cli.proton.files.matlab import as_spot, is_matlab_file, read_matlab, with_depth_last
+from tps_cli.proton.files.volumes import is_dicom, read_rtdose
 from tps_cli.proton.samples import Curve
 
 MAX_CURVES = 500_000
@@ -33,8 +35,13 @@ def read_depth_doses(
     """The curves of all files, each under a name of its own. The spacing serves arrays without depths."""
     curves = []
     for path in paths:
-        if is_array_file(path):
-            found = _array_curves(path, spacing_mm, first_depth_mm)
+        if path.is_file() and is_matlab_file(path):
+            found = _matlab_curves(path, spacing_mm, first_depth_mm)
+        elif is_array_file(path):
+            found = _array_curves(path, read_arrays(path), spacing_mm, first_depth_mm)
+        elif is_dicom(path):
+            _warn_if_placed(path, spacing_mm, None)
+            found = [_integrated(path, read_rtdose(path, first_depth_mm))]
         else:
             _warn_if_placed(path, spacing_mm, first_depth_mm)
             found = tank_curves(path, depth_doses=True) or table_curves(
@@ -127,8 +134,32 @@ def tank_curves(path: Path, *, depth_doses: bool) -> list[Curve]:
     return [Curve(f"scan {number}", scan.position_cm, scan.dose) for number, scan in chosen.items()]
 
 
-def _array_curves(path: Path, spacing_mm: float | None, first_depth_mm: float | None) -> list[Curve]:
-    arrays = read_arrays(path)
+def _integrated(path: Path, arrays: Mapping[str, np.ndarray]) -> Curve:
+    """The sum of each slice of a volume, in Gy mm²."""
+    if "depth_cm" not in arrays:
+        raise InputError("it holds one plane, and no depth dose", "Export the whole volume.", file=path)
+    pixel_mm2 = 100 * np.diff(arrays["x_cm"]).mean() * np.diff(arrays["y_cm"]).mean()
+    return Curve("dose", arrays["depth_cm"], arrays["dose"].sum(axis=(1, 2)) * pixel_mm2)
+
+
+def _matlab_curves(path: Path, spacing_mm: float | None, first_depth_mm: float | None) -> list[Curve]:
+    """Named by their variable, where there are several."""
+    curves, variables = [], read_matlab(path)
+    for name, arrays in variables.items():
+        if arrays["dose"].ndim == 3 and _is_volume(spot := as_spot(arrays)):
+            arrays = spot
+        elif (step_mm := spacing_mm or float(arrays.get("depth_step_mm", 0))) or "depth_mm" in arrays:
+            arrays = with_depth_last(arrays)
+        own_mm = spacing_mm if "depth_mm" in arrays else step_mm or None
+        found = _array_curves(path, arrays, own_mm, first_depth_mm)
+        prefix = name * (len(variables) > 1)
+        curves += [replace(c, name=prefix + f": {c.name}" * (len(found) > 1)) if prefix else c for c in found]
+    return curves
+
+
+def _array_curves(
+    path: Path, arrays: Mapping[str, np.ndarray], spacing_mm: float | None, first_depth_mm: float | None
+) -> list[Curve]:
     dose = arrays["dose"]
     if dose.ndim == 3 and _is_volume(arrays):
         raise InputError("it holds a spot's dose [depth, y, x]", "Fit it with tps fit-spot.", file=path)

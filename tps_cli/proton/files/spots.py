@@ -1,4 +1,4 @@
-"""A spot's profiles, image or volume, from and to CSV and NumPy files."""
+"""A spot's profiles, image or volume, from and to CSV and NumPy files, and from MATLAB and RTDOSE."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +21,8 @@ from tps_cli.proton.files.arrays import (
     with_units,
 )
 from tps_cli.proton.files.curves import depth_axis, named_apart, table_curves, tank_curves
+from tps_cli.proton.files.matlab import as_spot, is_matlab_file
+from tps_cli.proton.files.volumes import is_dicom, read_rtdose
 from tps_cli.proton.samples import Curve, SpotDose
 
 MAX_PIXELS = 2048 * 2048  # of one slice
@@ -32,6 +34,10 @@ def read_spot(
 ) -> list[Curve] | SpotDose:
     """Profiles, an image or a volume. `spacing_mm` (x, y, depth; or one for all) serves a bare array."""
     arrays = read_arrays(path) if is_array_file(path) else {}
+    if arrays and is_matlab_file(path):
+        arrays = as_spot(arrays)
+    elif not arrays and is_dicom(path):
+        return _from_arrays(path, read_rtdose(path, first_depth_mm), spacing_mm, None)
     lacks_depths = arrays and arrays["dose"].ndim == 3 and arrays.keys().isdisjoint(with_units("depth"))
     if first_depth_mm is not None and not lacks_depths:
         warn(f"{path} is no volume without a depth axis, so the given first depth is not used.")
@@ -106,13 +112,14 @@ def _from_arrays(
         if axis is not None and spacing_mm is not None:
             warn(f"{path} holds its own {name} axis, so the given spacing is not used for it.")
         if axis is None:
-            if spacing_mm is None:
+            step = spacing_mm[index % len(spacing_mm)] if spacing_mm else arrays.get(f"{name}_step_mm")
+            if step is None:
                 raise InputError(
                     f"the array has no {name} axis",
                     f"Give `spacing_mm`, or an .npz with {name}_mm.",
                     file=path,
                 )
-            step = spacing_mm[index % len(spacing_mm)]
+            step = float(step)
             axis = depth_axis(count, step, first_depth_mm) if name == "depth" else even_axis(count, step)
         axes.append(axis)
     return [Curve("dose", axes[0], dose)] if dose.ndim == 1 else _checked(path, dose, axes)
