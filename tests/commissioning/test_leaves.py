@@ -21,7 +21,6 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.machine import LeafSettings, Machine
 from tps_cli.core.notices import collect_warnings
 from tps_cli.core.settings import Settings
-from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.formats.machine_file import read_machine
 from tps_cli.physics.measurements import LeafField, OutputFactor, Profile
 from tps_cli.physics.phantom import phantom_points
@@ -136,7 +135,7 @@ def test_the_edges_of_fields_that_leaves_shape_give_the_leaves(ideal_model):
     )
     dose = tank_dose(model, Settings("pb", spacing_across_cm=0.1), field, 90, tank_depth_cm=15)
     profiles = [
-        Profile((2, 2), 90, 10, axis, position_cm, sample_points(dose, phantom_points(*at, 10)), 0, field)
+        Profile((2, 2), 90, 10, axis, position_cm, dose(phantom_points(*at, 10)), 0, field)
         for axis, at in (("x", (position_cm, 0)), ("y", (0, position_cm)))
     ]
     found = with_fitted_leaves(model, replace(DEMO, machine=MILLENNIUM), profiles).leaves

@@ -15,12 +15,10 @@ from tps_cli.commissioning.curves import (
     smoothed,
 )
 from tps_cli.commissioning.outputs import reference_factor
-from tps_cli.commissioning.tank import axis_dose_gy, tank_dose
+from tps_cli.commissioning.tank import TankDose, axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.convolution.cpu.sampling import sample_points
-from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.physics.measurements import Calibration, OutputFactor, Profile, TankField
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_points
@@ -116,18 +114,18 @@ def compare_profiles(model: BeamModel, profiles: Sequence[Profile], algorithm: s
         dose = tank_dose(
             model, settings, scans[0].field, scans[0].ssd_cm, max(scan.depth_cm for scan in scans)
         )
-        return [_compare_profile(scan, dose, algorithm) for scan in scans]
+        return [_compare_profile(scan, dose, algorithm, model.sad_cm) for scan in scans]
 
     fields = [list(scans) for _, scans in groupby(profiles, lambda scan: (scan.field, scan.ssd_cm))]
     results = thread_map(compare_field, fields)
     return [result for _ in track(fields, f"Profiles by {algorithm.upper()}") for result in next(results)]
 
 
-def _compare_profile(profile: Profile, dose: MatrixDose, algorithm: str) -> ProfileAgreement:
-    position_cm, sad_cm = profile.position_cm, dose.geometry.sad_cm
+def _compare_profile(profile: Profile, dose: TankDose, algorithm: str, sad_cm: float) -> ProfileAgreement:
+    position_cm = profile.position_cm
     across_detector_cm = position_cm[:, None] + (profile.detector_cm or 0) * np.linspace(-1, 1, 25)[1::2] / 2
     points_cm = phantom_points(*profile_points_cm(profile, across_detector_cm), profile.depth_cm)
-    computed = sample_points(dose, points_cm).reshape(across_detector_cm.shape).mean(axis=1)
+    computed = dose(points_cm).reshape(across_detector_cm.shape).mean(axis=1)
 
     edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
     penumbra_cm = _PENUMBRA_CM * (profile.ssd_cm + profile.depth_cm) / sad_cm

@@ -29,7 +29,6 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress, warn
 from tps_cli.core.settings import Algorithm, PolarBins, Settings, SpectrumForm
 from tps_cli.core.threads import thread_map
-from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.physics.cones import POLAR_EDGES_DEG, collapse
 from tps_cli.physics.measurements import FieldSize, Measurements, Profile, field_name
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, BeamModel, Corrections
@@ -219,7 +218,7 @@ def _engine_off_axis(
         )
 
     def computed(scan: Profile, position_cm: np.ndarray) -> np.ndarray:
-        return sample_points(dose, phantom_points(*profile_points_cm(scan, position_cm), scan.depth_cm))
+        return dose(phantom_points(*profile_points_cm(scan, position_cm), scan.depth_cm))
 
     return fit_off_axis(model, scans, computed, stiff=True)
 

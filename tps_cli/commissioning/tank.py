@@ -1,7 +1,8 @@
 """The water tank, computed: by the engine that users get, and by the pencil kernel alone for the fits."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from tps_cli.core.plane import MAX_JAW_CM, Jaws
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
-from tps_cli.engines.convolution.matrix import MatrixDose
 from tps_cli.fluence.apertures import apertures_fluence, open_field
 from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.segments import segments
@@ -24,6 +24,8 @@ from tps_cli.physics.phantom import make_phantom, phantom_geometry, phantom_poin
 
 TANK_SIDE_CM, TANK_DEPTH_CM = 60.0, 40.0
 _BACKSCATTER_CM = 5.0
+
+TankDose = Callable[[np.ndarray], np.ndarray]  # the Gy at `phantom_points`
 
 
 @cache
@@ -60,11 +62,12 @@ def tank_dose(
     ssd_cm: float,
     deepest_cm: float = 0.0,
     tank_depth_cm: float = TANK_DEPTH_CM,
-) -> MatrixDose:
+) -> TankDose:
     """The dose of 1 MU. The tank is made deeper where `deepest_cm` needs that."""
     fluence = tank_fluence(model, settings.algorithm, field)
     tank = _tank(max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
-    return beam_dose(tank, phantom_geometry(ssd_cm, model.sad_cm), fluence, model, settings)
+    geometry = phantom_geometry(ssd_cm, model.sad_cm)
+    return partial(sample_points, beam_dose(tank, geometry, fluence, model, settings))
 
 
 def axis_dose_gy(
@@ -76,7 +79,7 @@ def axis_dose_gy(
     tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> np.ndarray:
     dose = tank_dose(model, settings, field, ssd_cm, float(np.max(depth_cm)), tank_depth_cm)
-    return sample_points(dose, phantom_points(0, 0, depth_cm)).astype(float)
+    return dose(phantom_points(0, 0, depth_cm)).astype(float)
 
 
 def fitting_settings(algorithm: str, field_cm: tuple[float, float], shallowest_cm: float) -> Settings:
