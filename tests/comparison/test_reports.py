@@ -12,9 +12,9 @@ from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.structures import StructureSet
 from tps_cli.core.timing import Timing
-from tps_cli.dose.plot import plot_dose
+from tps_cli.dose.plot import dose_figure
 from tps_cli.evaluation.checks import rounded_down
-from tps_cli.reports.pages import Document
+from tps_cli.reports.pages import Document, save_figure
 from tps_cli.reports.slices import draw_isodoses, high_dose_centre_cm
 
 PEAK_CM = (1, -0.6, 0.4)  # to the patient's left, front and head
@@ -43,7 +43,7 @@ def test_slices_go_through_the_larger_of_two_targets():
 
 @pytest.mark.parametrize("volume", [dose(lambda *_: 0.0), dose(blob, Grid((0, 0, 0), (1, 1, 1), (3, 3, 1)))])
 def test_an_empty_or_flat_dose_can_be_plotted(tmp_path, volume):
-    plot_dose(tmp_path / "dose.png", volume, PATIENT, high_dose_centre_cm(volume), [], "")
+    save_figure(tmp_path / "dose.png", dose_figure(volume, PATIENT, high_dose_centre_cm(volume), [], ""))
     assert (tmp_path / "dose.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,17 +1,14 @@
 """A computed dose and its settings, for a script and for a person."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 from rich.console import RenderableType
 
 from tps_cli.checking.records import beam_listing
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
-from tps_cli.dose.compute_dose import DoseResult
 from tps_cli.dose.plan_dose import BeamResult, summed_uncertainty_percent
-from tps_cli.evaluation.sampling import hottest_cm
+from tps_cli.dose.result import DoseResult
 
 _POINTS_SHOWN = 50
 
@@ -19,13 +16,6 @@ _POINTS_SHOWN = 50
 def settings_view(settings: Settings) -> RenderableType:
     rows = [(name, s["value"], s["source"], s.get("note", "")) for name, s in settings.describe().items()]
     return table("Settings", ("setting", "value", "from", ""), rows)
-
-
-def _point(point_cm: np.ndarray, on_phantom: bool) -> dict[str, float]:
-    x, y, z = point_cm.tolist()
-    if on_phantom:
-        return {"x_cm": x, "y_cm": z, "depth_cm": y}
-    return {"x_mm": round(10 * x, 9), "y_mm": round(10 * y, 9), "z_mm": round(10 * z, 9)}
 
 
 def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
@@ -46,25 +36,8 @@ def noise_views(beams: Sequence[BeamResult], settings: Settings) -> list[Rendera
     ]
 
 
-def dose_keys(result: DoseResult) -> dict[str, Any]:
-    return {
-        "beam": result.beam,
-        "mu": result.mu,
-        "max_dose_gy": result.dose.values.max(),
-        "max_at": _point(hottest_cm(result.dose), result.on_phantom),
-        "points": [
-            {**_point(p, result.on_phantom), "dose_gy": dose}
-            for p, dose in zip(result.points_cm, result.point_doses_gy, strict=True)
-        ],
-        "beams": [beam.to_dict() for beam in result.beams],
-        "dose_to": result.settings.dose_to,
-        "uncertainty_percent": result.uncertainty_percent,
-        "settings": result.settings.describe(),
-    }
-
-
 def dose_views(result: DoseResult) -> list[RenderableType]:
-    keys = dose_keys(result)
+    keys = result.to_dict()
     place = ", ".join(f"{name} {value:.4g}" for name, value in keys["max_at"].items())
     views = [settings_view(result.settings), *beam_views(result.beams)]
     if points := keys["points"]:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from tps_cli.commissioning.commission import commission
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.folder.spectrum_file import read_spectrum
+from tps_cli.commissioning.report import records
 from tps_cli.commissioning.review import Review, review
 from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.energy import Energy
@@ -20,18 +22,41 @@ from tps_cli.formats.machine_file import read_machine
 from tps_cli.formats.model_file import hash_inputs, write_model
 from tps_cli.physics.cones import POLAR_EDGES_DEG
 from tps_cli.physics.model import BeamModel
+from tps_cli.reports.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 IDEAL_MACHINE, IDEAL_SAD_CM = "ideal", 100.0
 
 
-@dataclass(frozen=True, eq=False)
-class Commissioned:
+@dataclass(frozen=True, eq=False, repr=False)
+class Commissioned(Result):
+    """The model of `beam`, which has been written to `path`."""
+
     beam: str
     path: Path
     model: BeamModel
     review: Review | None  # where a report was asked for
     timing: Timing
     warnings: tuple[str, ...]
+
+    def _summary(self) -> str:
+        reviewed = f", {records.verdict_text(self.review.passed)}" if self.review else ""
+        return f"{self.beam}{reviewed}"
+
+    def _keys(self) -> dict[str, Any]:
+        reviewed = records.review_record(self.review) if self.review else {}
+        return {"beam": self.beam, "model": self.path, **records.model_record(self.model), **reviewed}
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the model: its spectrum, its scatter factors and its in-air ratio."""
+        from tps_cli.commissioning.report.plots import draw_model
+        from tps_cli.reports.pages import Document, styled
+
+        with styled():
+            draw_model(document := Document(self.beam), self.model)
+        return document.page
 
 
 def generate_beam_parameters(
@@ -42,7 +67,11 @@ def generate_beam_parameters(
     polar_bins: PolarBins | str = PolarBins.FORWARD,
     report: AnyPath | None = None,
 ) -> Commissioned:
-    """Commission a beam for both algorithms. `report` names a PDF, which gets a JSON file beside it."""
+    """Commission `beam` from the scans in its folder, and write its model there.
+
+    `spectrum_form` is the formula that is fitted, and `polar_bins` those of the cones. `detector_mm` is the
+    width of the chamber, for scans that state none. `report` names a PDF, which gets a JSON file beside it.
+    """
     report, form = as_path(report), as_member("the spectrum's form", spectrum_form, SpectrumForm)
     bins = as_member("the polar binning", polar_bins, PolarBins)
     require_range("the detector's width", detector_mm, 0, 15, "mm")
@@ -73,7 +102,8 @@ def generate_ideal_model(
 ) -> Commissioned:
     """A point source with a flat fluence of 10⁹ photons/cm² per MU at the isocentre, in a new beam folder.
 
-    The machine is by default named "ideal", and the nominal energy is the spectrum's highest.
+    `spectrum` is a CSV file, and `polar_bins` those of the cones. `beam` names the folder: the machine is by
+    default "ideal", and the nominal energy is the spectrum's highest.
     """
     spectrum, bins = as_path(spectrum), as_member("the polar binning", polar_bins, PolarBins)
     beam = beam or BeamChoice()

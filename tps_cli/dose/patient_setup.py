@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
+from tps_cli.core.arguments import AnyPath
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.grid import Grid, Volume
@@ -22,7 +23,7 @@ Boluses = tuple[int, ...]  # the numbers of the bolus ROIs in place
 class PatientSetup:
     """A case's pixels are read only when its patient is first asked for."""
 
-    def __init__(self, subject: Phantom | CaseChoice, plan: Choice = None) -> None:
+    def __init__(self, subject: Phantom | CaseChoice | AnyPath, plan: Choice = None) -> None:
         """`plan` is the file to lay on a phantom. For a case it beats the subject's own choice."""
         self.case: Case | None = None
         self.plan: Plan | None = None
@@ -32,6 +33,7 @@ class PatientSetup:
             self._anatomies[()] = Anatomy(subject.patient(), "", (), "phantom")
             self.plan = None if plan is None else read_plan(Path(plan)).on_phantom(subject.centre_cm)
         else:
+            subject = subject if isinstance(subject, CaseChoice) else CaseChoice(subject)
             self.subject = subject if plan is None else replace(subject, plan=plan)
             self.case = self.subject.load()
             self.plan = self.case.plan
@@ -42,6 +44,11 @@ class PatientSetup:
         if self.case and isinstance(self.subject, CaseChoice):
             return self.subject.files(self.case)
         return [self.plan.path] if self.plan and self.plan.path else []
+
+    @property
+    def on_phantom(self) -> bool:
+        """Whether points go by a water phantom's own frame, with a depth, rather than by DICOM's."""
+        return isinstance(self.subject, Phantom)
 
     @property
     def position(self) -> PatientPosition:

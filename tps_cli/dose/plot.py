@@ -1,14 +1,14 @@
 """A computed dose as a picture: isodose slices above its curves."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from tps_cli.core.grid import Volume
 from tps_cli.core.patient import Patient
 from tps_cli.evaluation.curves import DoseCurve
-from tps_cli.reports.pages import plot_file
+from tps_cli.reports.pages import drawing
 from tps_cli.reports.slices import draw_isodoses
 
 _PANELS = {
@@ -18,10 +18,10 @@ _PANELS = {
 }
 
 
-def plot_dose(
-    path: Path, dose: Volume, patient: Patient, point_cm: np.ndarray, curves: Sequence[DoseCurve], title: str
-) -> None:
-    with plot_file(path, (12, 7.5)) as figure:
+def dose_figure(
+    dose: Volume, patient: Patient, point_cm: np.ndarray, curves: Sequence[DoseCurve], title: str
+) -> Figure:
+    with drawing((12, 7.5)) as figure:
         figure.suptitle(title, weight="bold")
         rows = figure.add_gridspec(2, 1, height_ratios=(1.25, 1))
         upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
@@ -38,3 +38,4 @@ def plot_dose(
             if kind != "depth" and axes.lines:
                 axes.legend()
         axes.set_ylim(bottom=0)
+    return figure

@@ -1,7 +1,10 @@
 """The in-air fluence of a field or of a plan's beam, as an RTIMAGE."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +17,8 @@ from tps_cli.core.settings import Settings
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.choices import BeamChoice, Calculation, beam_files
 from tps_cli.dose.fields import Field
-from tps_cli.dose.units import load_unit, plan_units
+from tps_cli.dose.result import dose_label
+from tps_cli.dose.units import Unit, load_unit, plan_units
 from tps_cli.epid.files.rtimage_writing import write_fluence_image
 from tps_cli.epid.image import Acquisition
 from tps_cli.epid.matching import path_deg, rotates
@@ -22,21 +26,55 @@ from tps_cli.epid.planned import planned_map, whole_map
 from tps_cli.fluence.apertures import open_field
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.files import check_outputs
+from tps_cli.reports.result import Result, Writers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
-class FieldImage:
+@dataclass(frozen=True, eq=False, repr=False)
+class FieldImage(Result):
+    """The `fluence` in air of so many `mu`. `save` also writes it as an RTIMAGE (.dcm)."""
+
     fluence: FluenceMap  # in relative MU, centred on the axis, with x along the X jaws
     mu: float
     beam: str  # the model used
     settings: Settings
     timing: Timing
     warnings: tuple[str, ...]
+    write: Callable[[Path], None]
+    inputs: tuple[Path, ...]
 
     @property
     def on_axis(self) -> float:
         rows, columns = self.fluence.values.shape
         return float(self.fluence.values[rows // 2, columns // 2])
+
+    def _summary(self) -> str:
+        return f"{dose_label(self.beam, self.settings, self.mu)}: {self.on_axis:.5g} on the axis"
+
+    def _keys(self) -> dict[str, Any]:
+        highest, chosen = self.fluence.values.max(), {"algorithm": self.settings.describe()["algorithm"]}
+        return {
+            "beam": self.beam,
+            "mu": self.mu,
+            "on_axis_mu": self.on_axis,
+            "max_mu": highest,
+            "settings": chosen,
+        }
+
+    def _writers(self) -> Writers:
+        return {".dcm": self.write}
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the fluence, as seen from the source."""
+        from tps_cli.reports.pages import drawing
+
+        with drawing((6, 5)) as figure:
+            axes = figure.add_subplot(title=self._summary(), xlabel="x (cm)", ylabel="y (cm)")
+            image = axes.imshow(self.fluence.values, origin="lower", extent=self.fluence.plane.bounds_cm)
+            figure.colorbar(image, label="relative MU")
+        return figure
 
 
 def generate_field_dose_image(
@@ -47,7 +85,10 @@ def generate_field_dose_image(
     calculation: Calculation | None = None,
     out: AnyPath | None = None,
 ) -> FieldImage:
-    """`source` is a field, or an RTPLAN, whose beam `beam_number` gives the fluence of one fraction."""
+    """The in-air fluence of `source`: a field, or one fraction of the beam `beam_number` of an RTPLAN.
+
+    `beam` chooses the model, and `calculation` the algorithm whose Sc is used. `out` is the RTIMAGE to write.
+    """
     source, out = source if isinstance(source, Field) else as_path(source), as_path(out)
     choice, plan_file = beam or BeamChoice(), None if isinstance(source, Field) else source
     with collect_warnings() as warnings:
@@ -65,19 +106,26 @@ def generate_field_dose_image(
             plan = read_plan(source).on_phantom((0, 0, 0))  # a fluence needs no isocentre
             planned = _only_beam(plan, beam_number)
             unit, label = plan_units([planned], choice)[planned.number], _label(out or Path(), plan, planned)
-        check_outputs([out], [plan_file, *beam_files(unit.folder)])
+        check_outputs([out], inputs := (*filter(None, [plan_file]), *beam_files(unit.folder)))
 
         with timed() as timing:
             if isinstance(source, Field):
                 fluence = whole_map(open_field(source.jaws, source.mu, unit.model, settings.algorithm))
             else:
                 fluence = planned_map(planned, unit.machine, unit.model, settings.algorithm)
+        description = dose_label(unit.folder.name, settings, label.mu or 0.0)
+        write = partial(_write, label, fluence, unit, description, plan_file)
         if out:
-            description = f"{unit.folder.name}, {settings.algorithm.upper()}, {label.mu:.5g} MU"
-            write_fluence_image(
-                label, fluence, unit.model.sad_cm, unit.folder.machine, description, plan_file
-            )
-    return FieldImage(fluence, label.mu or 0.0, unit.folder.name, settings, timing, tuple(warnings))
+            write(out)
+    mu = label.mu or 0.0
+    return FieldImage(fluence, mu, unit.folder.name, settings, timing, tuple(warnings), write, inputs)
+
+
+def _write(
+    label: Acquisition, fluence: FluenceMap, unit: Unit, description: str, plan_file: Path | None, path: Path
+) -> None:
+    named = replace(label, path=path)
+    write_fluence_image(named, fluence, unit.model.sad_cm, unit.folder.machine, description, plan_file)
 
 
 def _only_beam(plan: Plan, number: int | None) -> Beam:

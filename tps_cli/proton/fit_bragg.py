@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,21 +19,43 @@ from tps_cli.proton.files.curves import read_depth_doses, read_expected
 from tps_cli.proton.files.outputs import check_files, title_of
 from tps_cli.proton.records import Record, bragg_records, write_fitted_curves, write_records
 from tps_cli.proton.status import Status
+from tps_cli.reports.result import Result, Writers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DEFAULT_TOLERANCE_MM = 1.0
 
 
-@dataclass(frozen=True)
-class BraggResult:
+@dataclass(frozen=True, repr=False)
+class BraggResult(Result):
+    """The fitted `curves`, and whether their ranges `passed`. `save` also writes them as a table (.csv)."""
+
     fits: BraggFits
     check: RangeCheck | None
     curves: list[Record]  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
+    inputs: Sequence[Path]
 
     @property
     def passed(self) -> bool:
         return self.check is None or bool(self.check.passed[self.check.checked].all())
+
+    def _summary(self) -> str:
+        return f"{len(self.curves)} curves" + (", pass" if self.passed else ", FAIL") * bool(self.check)
+
+    def _keys(self) -> dict[str, Any]:
+        return {"curves": self.curves, **({"passed": self.passed} if self.check else {})}
+
+    def _writers(self) -> Writers:
+        return {".csv": lambda path: write_records(path, self.curves, "peaks")}
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the curves with their fits; of many, the worst."""
+        from tps_cli.proton.plots import plot_bragg
+
+        return plot_bragg(title_of(self.inputs), self.fits, self.check)
 
 
 def fit_bragg(
@@ -46,7 +70,12 @@ def fit_bragg(
     fitted: AnyPath | None = None,
     plot: AnyPath | None = None,
 ) -> BraggResult:
-    """Fit every depth dose in `files`. With `expected`, check each R80 against that table."""
+    """Fit every depth dose in `files` with so many Bortfeld `peaks`, or with "auto" as many as it needs.
+
+    An array without depths takes `spacing_mm` and `first_depth_mm`. With `expected`, each R80 is checked
+    against that table, within its own tolerance or else `tolerance_mm`. `out` gets a table of the fits,
+    `fitted` the data and the fit at every sample, and `plot` a picture.
+    """
     files, expected = as_paths(files), as_path(expected)
     out, fitted, plot = as_path(out), as_path(fitted), as_path(plot)
     if not files:
@@ -73,11 +102,10 @@ def fit_bragg(
     if fitted:
         pairs = ((curve, fits.dose(c, curve.position_cm)) for c, curve in enumerate(curves))
         write_fitted_curves(fitted, "depth_mm", pairs)
+    result = BraggResult(fits, check, records, timing, tuple(warnings), files)
     if plot:
-        from tps_cli.proton.plots import plot_bragg
-
-        plot_bragg(plot, title_of(files), fits, check)
-    return BraggResult(fits, check, records, timing, tuple(warnings))
+        result.save(plot)
+    return result
 
 
 def _warn_of_doubts(names: Sequence[str], fits: BraggFits) -> None:

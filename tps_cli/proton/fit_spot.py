@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError, about_file
@@ -24,6 +25,10 @@ from tps_cli.proton.records import (
 )
 from tps_cli.proton.samples import Curve, SpotDose
 from tps_cli.proton.spots import SpotFit, fit_image, fit_volume
+from tps_cli.reports.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The models that suit each kind of data, the default first.
 _MODELS = {
@@ -33,12 +38,28 @@ _MODELS = {
 }
 
 
-@dataclass(frozen=True)
-class SpotResult:
+@dataclass(frozen=True, repr=False)
+class SpotResult(Result):
+    """The fit of profiles, an image or a volume, whose figures are in `record`."""
+
     fit: list[ProfileFit] | SpotFit
     record: Record  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
+    inputs: Sequence[Path]
+
+    def _summary(self) -> str:
+        return f"{self.record['model']} fit of the {self.record['kind']} in {self.inputs[0].name}"
+
+    def _keys(self) -> Record:
+        return self.record
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the data with the fit."""
+        from tps_cli.proton.plots import plot_profiles, plot_spot
+
+        title = title_of(self.inputs)
+        return plot_profiles(title, self.fit) if isinstance(self.fit, list) else plot_spot(title, self.fit)
 
 
 def fit_spot(
@@ -55,7 +76,14 @@ def fit_spot(
     fitted: AnyPath | None = None,
     plot: AnyPath | None = None,
 ) -> SpotResult:
-    """Fit whatever `file` holds. `components` Gaussians: by default 1, or 2 in a volume or with a Lorentz."""
+    """Fit the profiles, image or volume in `file`.
+
+    `model` is "gauss" or "gauss-lorentz" for profiles, and otherwise "rotated" or "isotropic". There are
+    `components` Gaussians, by default 1, or 2 in a volume or with a Lorentz. They may have a `shared_centre`,
+    and outside a volume a `background`. A volume's depth dose is fitted with `peaks`. An array without
+    positions takes `spacing_mm` and `first_depth_mm`. `out` gets a table of the fit, `fitted` the fitted
+    dose, and `plot` a picture.
+    """
     file, out, fitted, plot = as_path(file), as_path(out), as_path(fitted), as_path(plot)
     check_files([file], [out, fitted], plot)
     check_dose_name(fitted)
@@ -80,14 +108,10 @@ def fit_spot(
             write_lateral_records(out, record)
         if fitted:
             write_spot(fitted, replace(fit.measured, dose=fit.dose))
+    result = SpotResult(fit, record, timing, tuple(warnings), [file])
     if plot:
-        from tps_cli.proton.plots import plot_profiles, plot_spot
-
-        if isinstance(fit, list):
-            plot_profiles(plot, title_of([file]), fit)
-        else:
-            plot_spot(plot, title_of([file]), fit)
-    return SpotResult(fit, record, timing, tuple(warnings))
+        result.save(plot)
+    return result
 
 
 def _check_choices(

@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from tps_cli.proton.samples import Curve, SpotDose
 from tps_cli.proton.spots import SpotFit
 from tps_cli.proton.status import Status
 from tps_cli.proton.strips import Reconstruction
-from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, plot_file
+from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, drawing
 
 MOST_PANELS = 9
 _FIT_COLOUR = "#1f5fa8"
@@ -38,17 +37,17 @@ class _Panel(NamedTuple):
     logarithmic: bool = False
 
 
-def plot_bragg(path: Path, title: str, fits: BraggFits, check: RangeCheck | None) -> None:
+def plot_bragg(title: str, fits: BraggFits, check: RangeCheck | None) -> Figure:
     faulty = fits.status != Status.OK
     if check:
         faulty |= check.checked & ~check.passed
     panels = [
         _bragg_panel(fits, c, check)._replace(faulty=faulty[c]) for c in _worst(faulty, fits.rms_percent)
     ]
-    _plot_panels(path, title, panels, len(faulty))
+    return _plot_panels(title, panels, len(faulty))
 
 
-def plot_profiles(path: Path, title: str, fits: Sequence[ProfileFit]) -> None:
+def plot_profiles(title: str, fits: Sequence[ProfileFit]) -> Figure:
     faulty = np.array([fit.status != Status.OK for fit in fits])
     panels = []
     for c in _worst(faulty, np.array([fit.rms_percent for fit in fits])):
@@ -61,12 +60,12 @@ def plot_profiles(path: Path, title: str, fits: Sequence[ProfileFit]) -> None:
             else False
         )
         panels.append(_Panel(fit.curve, fit.dose, caption, "Position (mm)", faulty[c], (), has_halo))
-    _plot_panels(path, title, panels, len(fits))
+    return _plot_panels(title, panels, len(fits))
 
 
-def plot_spot(path: Path, title: str, fit: SpotFit) -> None:
+def plot_spot(title: str, fit: SpotFit) -> Figure:
     measured = fit.measured
-    with plot_file(path, (12, 3.8 if fit.depth_fit is None else 7.4)) as figure:
+    with drawing((12, 3.8 if fit.depth_fit is None else 7.4)) as figure:
         figure.suptitle(title)
         top: Figure | SubFigure = figure
         if fit.depth_fit is not None and measured.depth_cm is not None:
@@ -82,11 +81,12 @@ def plot_spot(path: Path, title: str, fit: SpotFit) -> None:
         }
         for axes, (name, values) in zip(top.subplots(1, 3), maps.items(), strict=True):
             _draw_map(axes, measured, values, name, signed=name == "Fit − data")
+    return figure
 
 
-def plot_reconstruction(path: Path, title: str, result: Reconstruction) -> None:
+def plot_reconstruction(title: str, result: Reconstruction) -> Figure:
     spot, chamber = result.spot, result.measured.chamber
-    with plot_file(path, (12, 4.2 if result.depth_fit is None else 7.6)) as figure:
+    with drawing((12, 4.2 if result.depth_fit is None else 7.6)) as figure:
         figure.suptitle(title)
         figure.supxlabel(
             "The spot's rotation cannot be told from strips; its axes are drawn along x and y.", size=8
@@ -111,6 +111,7 @@ def plot_reconstruction(path: Path, title: str, result: Reconstruction) -> None:
                 title="Every channel", xlabel="Depth (mm)", ylabel="Fit − data (% of the highest reading)"
             )
             axes.grid()
+    return figure
 
 
 def _worst(faulty: np.ndarray, rms_percent: np.ndarray) -> list[int]:
@@ -134,13 +135,14 @@ def _bragg_panel(fits: BraggFits, c: int, check: RangeCheck | None = None) -> _P
     return _Panel(fits.curves[c], partial(fits.dose, c), caption, "Depth (mm)", parts=parts)
 
 
-def _plot_panels(path: Path, title: str, panels: Sequence[_Panel], total: int) -> None:
+def _plot_panels(title: str, panels: Sequence[_Panel], total: int) -> Figure:
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    with plot_file(path, (max(4.2 * columns, 6.5), 3.6 * rows + 0.6)) as figure:
+    with drawing((max(4.2 * columns, 6.5), 3.6 * rows + 0.6)) as figure:
         figure.suptitle(title + f": the {len(panels)} worst of {total} curves" * (total > len(panels)))
         for cell, panel in zip(figure.subfigures(rows, columns, squeeze=False).flat, panels, strict=False):
             _draw_panel(cell, panel)
+    return figure
 
 
 def _draw_panel(figure: SubFigure, panel: _Panel) -> None:

@@ -1,6 +1,8 @@
 """Reconstructing a spot from a strip chamber's readings."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError, about_file
@@ -13,14 +15,33 @@ from tps_cli.proton.files.strips import read_layers, read_projections
 from tps_cli.proton.files.wiring import read_wiring
 from tps_cli.proton.records import Record, reconstruction_record, write_lateral_records
 from tps_cli.proton.strips import Reconstruction, reconstruct_image, reconstruct_volume
+from tps_cli.reports.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class StripResult:
+@dataclass(frozen=True, repr=False)
+class StripResult(Result):
+    """A spot reconstructed from strips, whose figures are in `record`."""
+
     reconstruction: Reconstruction
     record: Record  # the same in mm, with the keys of the command's JSON
     timing: Timing
     warnings: tuple[str, ...]
+    inputs: tuple[Path, ...]
+
+    def _summary(self) -> str:
+        return f"{self.record['model']} spot from {self.inputs[0].name}"
+
+    def _keys(self) -> Record:
+        return self.record
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the spot, and of the strips' readings with those that it explains."""
+        from tps_cli.proton.plots import plot_reconstruction
+
+        return plot_reconstruction(title_of(self.inputs), self.reconstruction)
 
 
 def reconstruct_spot(
@@ -36,7 +57,12 @@ def reconstruct_spot(
     dose: AnyPath | None = None,
     plot: AnyPath | None = None,
 ) -> StripResult:
-    """The image behind two crossed planes of strips, or with `wiring` the volume behind many layers."""
+    """The image behind the two crossed planes of strips in `file`, or with `wiring` a volume behind layers.
+
+    The spot has `components` Gaussians, which are `elliptical` or round; by default the data decide.
+    `centre_cm` fixes its centre. A volume's depth dose is fitted with `peaks`, and an array of two planes
+    takes `spacing_mm`. `out` gets a table of the fit, `dose` the reconstructed dose, and `plot` a picture.
+    """
     file, wiring = as_path(file), as_path(wiring)
     out, dose, plot = as_path(out), as_path(dose), as_path(plot)
     if wiring is None and peaks is not None:
@@ -62,8 +88,7 @@ def reconstruct_spot(
         write_lateral_records(out, record)
     if dose:
         write_spot(dose, result.spot)
+    made = StripResult(result, record, timing, tuple(warnings), (file,))
     if plot:
-        from tps_cli.proton.plots import plot_reconstruction
-
-        plot_reconstruction(plot, title_of([file]), result)
-    return StripResult(result, record, timing, tuple(warnings))
+        made.save(plot)
+    return made

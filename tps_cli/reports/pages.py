@@ -56,14 +56,24 @@ def _mend_text(figure: Figure) -> Figure:
 
 
 @contextmanager
-def plot_file(path: Path, size_inches: tuple[float, float]) -> Iterator[Figure]:
-    """Yield a figure to draw on, and save it in the format that `path` ends with."""
-    check_plot_name(path)
+def drawing(size_inches: tuple[float, float]) -> Iterator[Figure]:
     with styled():
-        figure = Figure(figsize=size_inches, layout="constrained")
+        yield Figure(figsize=size_inches, layout="constrained")
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    """In the format that `path` ends with."""
+    check_plot_name(path)
+    with styled(), replacing(path) as scratch:
+        _mend_text(figure).savefig(scratch, format=path.suffix[1:].lower(), dpi=130)
+
+
+@contextmanager
+def plot_file(path: Path, size_inches: tuple[float, float]) -> Iterator[Figure]:
+    """Yield a figure to draw on, and save it."""
+    with drawing(size_inches) as figure:
         yield figure
-        with replacing(path) as scratch:
-            _mend_text(figure).savefig(scratch, format=path.suffix[1:].lower(), dpi=130)
+    save_figure(path, figure)
 
 
 class Document:

@@ -50,7 +50,7 @@ def compare_poly_ca(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.commissioning import compare_poly_ca as workflow
-        from tps_cli.commissioning.report.records import depth_dose_record, depth_dose_rows
+        from tps_cli.commissioning.report.records import depth_dose_rows
         from tps_cli.dose.choices import Calculation
 
         both = algorithm == Algorithms.BOTH
@@ -61,15 +61,8 @@ def compare_poly_ca(
             tolerance_percent=tolerance,
             out=out,
         )
-        settings = result.settings.describe()
-        settings["algorithm"]["value"] = algorithm or result.settings.algorithm
-        keys = {
-            "beam": result.beam,
-            "passed": result.passed,
-            "tolerance_percent": tolerance,
-            "fields": [depth_dose_record(agreement, tolerance) for agreement in result.agreements],
-            "settings": settings,
-        }
+        keys = result.to_dict()
+        keys["settings"]["algorithm"]["value"] = algorithm or result.settings.algorithm
         view = table(
             f"{result.beam}: computed against measured", *depth_dose_rows(result.agreements, tolerance)
         )

@@ -113,7 +113,7 @@ def compute_dose(
     Example: tps compute-dose export/ --spacing 0.25 --out dose.dcm
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.cli.dose_views import dose_keys, dose_views
+        from tps_cli.cli.dose_views import dose_views
         from tps_cli.cli.epid_views import add_images
         from tps_cli.dose import compute_dose as workflow
         from tps_cli.dose.deliveries import Delivery, Planned
@@ -165,6 +165,6 @@ def compute_dose(
             plot=plot,
         )
         written = [f"Wrote {path}." for path in result.outputs]
-        outcome.set(dose_keys(result), *dose_views(result), *written, timing=result.timing)
+        outcome.set(result.to_dict(), *dose_views(result), *written, timing=result.timing)
         add_images(outcome, result.imaged)
         add_logs(outcome, result.records, result.beams)

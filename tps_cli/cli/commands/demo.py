@@ -19,7 +19,6 @@ def demo(
     Example: tps demo --out demo
     """
     with command(as_json, threads) as outcome:
-        from tps_cli.cli.dose_views import dose_keys
         from tps_cli.commissioning.report.records import depth_dose_rows, model_rows
         from tps_cli.starter import demo as workflow
 
@@ -30,7 +29,7 @@ def demo(
                 "workspace": out,
                 "passed": not result.failures,
                 "outputs": result.outputs,
-                **dose_keys(result.dose),
+                **result.dose.to_dict(),
             },
             table("The demo machine: simulated, no real linac", *model_rows(result.commissioned.model)),
             table(

@@ -79,8 +79,7 @@ def fit_bragg(
             fitted=fitted,
             plot=plot,
         )
-        keys = {"curves": result.curves, **({"passed": result.passed} if expected else {})}
-        outcome.set(keys, *_views(result.curves), timing=result.timing, passed=result.passed)
+        outcome.set(result.to_dict(), *_views(result.curves), timing=result.timing, passed=result.passed)
 
 
 def _views(curves: list[dict[str, Any]]) -> list[RenderableType]:

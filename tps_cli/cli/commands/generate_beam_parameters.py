@@ -76,7 +76,7 @@ def generate_beam_parameters(
         else:
             result = workflow.generate_ideal_model(spectrum, beam, polar_bins=polar_bins)
 
-        keys = {"beam": result.beam, "model": result.path, **records.model_record(result.model)}
+        keys = result.to_dict()
         views: list[Any] = []
         if verbose or not result.review:
             views.append(table(result.beam, *records.model_rows(result.model)))
@@ -85,7 +85,7 @@ def generate_beam_parameters(
         written = (result.path, report, report and report.with_suffix(".json"))
         last = [f"Wrote {path}." for path in written if path]
         if result.review:
-            keys |= {"report": report, **records.review_record(result.review)}
+            keys["report"] = report
             views.append(table(f"{result.beam} by AAPM MPPG 5.b", *records.region_rows(result.review)))
             last.append(f"{records.verdict_line(result.review)}.")
         outcome.set(

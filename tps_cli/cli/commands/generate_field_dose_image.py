@@ -66,13 +66,7 @@ def generate_field_dose_image(
         )
         highest, chosen = result.fluence.values.max(), result.settings.describe()["algorithm"]
         outcome.set(
-            {
-                "beam": result.beam,
-                "mu": result.mu,
-                "on_axis_mu": result.on_axis,
-                "max_mu": highest,
-                "settings": {"algorithm": chosen},
-            },
+            result.to_dict(),
             f"{result.beam}, {result.mu:.5g} MU, with the Sc of {chosen['value']} ({chosen['source']}): "
             f"{result.on_axis:.5g} relative MU on the axis, and {highest:.5g} at most.",
             f"Wrote {out}.",
