@@ -23,7 +23,8 @@ from tps_cli.core.plane import Jaws
 from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.choices import Calculation
-from tps_cli.dose.fields import Field, Phantom
+from tps_cli.dose.fields import Field
+from tps_cli.dose.phantoms import Phantom
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.starter.benchmark import ideal_model
 

@@ -24,7 +24,7 @@ from tps_cli.core.timing import timed
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation, load_model
 from tps_cli.dose.compute_dose import compute_dose
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom
 from tps_cli.epid.aim import Aim
 from tps_cli.epid.conversion import to_fluence
 from tps_cli.epid.files.rtimage import read_image

@@ -29,7 +29,7 @@ from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.compute_dose import compute_dose
 from tps_cli.dose.deliveries import Planned
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria

@@ -1,7 +1,6 @@
 """Where the names that `tps_cli` exports come from. The commands call these same functions."""
 
 from tps_cli.beamlets.beams import BeamSet as BeamSet
-from tps_cli.beamlets.beams import VoxelPhantom as VoxelPhantom
 from tps_cli.beamlets.compute_beamlets import compute_beamlets as compute_beamlets
 from tps_cli.beamlets.compute_beamlets import sum_beamlets as sum_beamlets
 from tps_cli.beamlets.files.reader import BeamletFile as BeamletFile
@@ -28,7 +27,8 @@ from tps_cli.dose.compute_dose import compute_dose as compute_dose
 from tps_cli.dose.deliveries import OpenField as OpenField
 from tps_cli.dose.deliveries import Planned as Planned
 from tps_cli.dose.fields import Field as Field
-from tps_cli.dose.fields import Phantom as Phantom
+from tps_cli.dose.phantoms import Phantom as Phantom
+from tps_cli.dose.phantoms import VoxelPhantom as VoxelPhantom
 from tps_cli.epid.field_image import generate_field_dose_image as generate_field_dose_image
 from tps_cli.epid.files.rtimage import MissingTags as MissingTags
 from tps_cli.epid.fit_epid_kernel import fit_epid_kernel as fit_epid_kernel

@@ -5,7 +5,7 @@ import numpy as np
 from tps_cli import BeamletOptions, BeamSet, compute_beamlets
 from tps_cli.core.plane import Jaws
 from tps_cli.dose.choices import Calculation
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom
 
 SMALL = Phantom((8, 8, 6), 0.5)
 SIX_BEAMS = BeamSet(Jaws.centred(2, 1), angles=[(gantry, 10, 0) for gantry in range(0, 360, 60)], ssd_cm=97)

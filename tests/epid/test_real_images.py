@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.epid import MODULATED, OPEN, half_widths_cm, peaks_cm
 from tps_cli.dose.compute_dose import compute_dose
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom
 from tps_cli.epid.conversion import to_fluence
 from tps_cli.epid.files.rtimage import read_image
 from tps_cli.epid.fit_epid_kernel import fit_epid_kernel

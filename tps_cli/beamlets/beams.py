@@ -1,7 +1,7 @@
 """From what a user names to a patient with its ROIs, a beam model, and beams with their beamlets."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -18,15 +18,15 @@ from tps_cli.core.geometry import BeamGeometry, PatientPosition
 from tps_cli.core.grid import Grid, Triple
 from tps_cli.core.machine import Machine
 from tps_cli.core.notices import collect_warnings, track, warn
-from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
 from tps_cli.core.settings import Settings
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, beam_files, load_model
-from tps_cli.dose.fields import MIN_FIELD_CM, SSD_RANGE_CM, Phantom
+from tps_cli.dose.fields import MIN_FIELD_CM, SSD_RANGE_CM
 from tps_cli.dose.misses import MISSES, meets_body
 from tps_cli.dose.patient_setup import PatientSetup
+from tps_cli.dose.phantoms import Phantom, VoxelPhantom
 from tps_cli.dose.units import plan_units
 from tps_cli.fluence.segments import segments
 from tps_cli.formats.dicom.matching import Choice
@@ -60,7 +60,8 @@ class BeamSet:
                 "the beams are given in two ways", "Give angles, `four_pi`, or a plan's `BeamSet.numbers`."
             )
         require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
-        if self.field:
+        if self.field is not None:
+            object.__setattr__(self, "field", Jaws.of(self.field))
             require_range("the field's shorter side", min(self.field.size_cm), MIN_FIELD_CM, 60, "cm")
         if self.isocentre_cm is not None:
             object.__setattr__(self, "isocentre_cm", tuple(map(float, self.isocentre_cm)))
@@ -74,30 +75,6 @@ class BeamSet:
     @property
     def has_directions(self) -> bool:
         return self.angles is not None or self.four_pi is not None
-
-
-@dataclass(frozen=True, eq=False)
-class VoxelPhantom:
-    """A phantom made in Python, head first and supine, with masks [z, y, x] on its own grid."""
-
-    patient: Patient
-    rois: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        patient = self.patient
-        if any(
-            np.shape(a) != patient.grid.shape for a in (patient.density, patient.body, *self.rois.values())
-        ):
-            raise InputError(
-                "a density or a mask does not fit the grid", f"Its shape is {patient.grid.shape}."
-            )
-        if not 0 <= patient.density.min() <= patient.density.max() < np.inf:
-            raise InputError("a density is negative or not finite", "Give it relative to water.")
-        typed = np.asarray(patient.density, np.float32), np.asarray(patient.body, bool)
-        object.__setattr__(self, "patient", Patient(patient.grid, *typed))
-
-    def mask(self, name: str, grid: Grid) -> np.ndarray:
-        return replace(self.patient, body=np.asarray(self.rois[name], bool)).body_on(grid)
 
 
 class Setup:

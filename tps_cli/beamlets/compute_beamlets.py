@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tps_cli.beamlets.beam_doses import beam_doses, check_size
-from tps_cli.beamlets.beams import BeamSet, Setup, VoxelPhantom
+from tps_cli.beamlets.beams import BeamSet, Setup
 from tps_cli.beamlets.files.reader import BeamletFile, open_beamlets
 from tps_cli.beamlets.files.tables import checked_weights, read_weights
 from tps_cli.beamlets.files.writer import BeamletWriter
@@ -24,7 +24,7 @@ from tps_cli.core.timing import Timing, timed, untimed
 from tps_cli.dose.cache import digest
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom, VoxelPhantom
 from tps_cli.formats.dicom.dataset import Item
 from tps_cli.formats.dicom.rtdose import read_dose, write_dose
 from tps_cli.formats.dicom.writing import PATIENT_AND_STUDY, dataset_of

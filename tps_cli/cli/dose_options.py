@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from tps_cli.core.plane import Jaws
     from tps_cli.dose.choices import BeamChoice, Calculation
     from tps_cli.dose.deliveries import OpenField
-    from tps_cli.dose.fields import Phantom
+    from tps_cli.dose.phantoms import Phantom
 
 PHANTOM, FIELD, RESULT = "A water phantom", "A field", "The result"
+_ROUND_A_CONE_CM = (5.0, 5.0)  # where Varian sets the jaws
 
 PhantomOption = Annotated[
     str | None,
@@ -95,6 +96,25 @@ MuOption = Annotated[
     float | None,
     Option("--mu", metavar="MU", help="Monitor units.", show_default="100", rich_help_panel=FIELD),
 ]
+WedgeOption = Annotated[
+    str | None,
+    Option(
+        metavar="NAME[:WAY]",
+        help="A commissioned wedge such as 45 or 45:LEFT, or a dynamic one such as EDW60IN. "
+        "The ways are IN, OUT, LEFT and RIGHT.",
+        show_default="none",
+        rich_help_panel=FIELD,
+    ),
+]
+ConeOption = Annotated[
+    float | None,
+    Option(
+        metavar="MM",
+        help="A commissioned cone, by its diameter at the isocentre. The jaws are then by default at 5x5.",
+        show_default="none",
+        rich_help_panel=FIELD,
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -109,14 +129,20 @@ class FieldSetup:
     arc: str | None
     mu: float | None
 
-    def open_field(self, jaws: "Jaws") -> "OpenField":
+    def open_field(self, jaws: "Jaws", wedge: str | None = None, cone_mm: float | None = None) -> "OpenField":
         from tps_cli.dose.deliveries import OpenField
         from tps_cli.dose.fields import Field
 
         refuse_together(gantry=self.gantry, arc=self.arc)
         arc_deg = None if self.arc is None else numbers("--arc", self.arc, "181:179")
         angles = given(gantry_deg=self.gantry, collimator_deg=self.collimator, couch_deg=self.couch)
-        field = Field(jaws, **given(mu=self.mu, ssd_cm=self.ssd, arc_deg=arc_deg), **angles)
+        field = Field(
+            jaws,
+            **given(mu=self.mu, ssd_cm=self.ssd, arc_deg=arc_deg),
+            **angles,
+            wedge=wedge,
+            cone_mm=cone_mm,
+        )
         return OpenField(field, parse_isocentre_cm(self.isocentre_mm), self.ssd)
 
 
@@ -191,7 +217,7 @@ def beam_choice(
 def parse_phantom(
     size: str | None, voxel_cm: float | None, slabs: list[str] | None, boxes: list[str] | None = None
 ) -> "Phantom":
-    from tps_cli.dose.fields import Phantom
+    from tps_cli.dose.phantoms import Phantom
 
     return Phantom(
         **given(
@@ -218,7 +244,7 @@ def parse_isocentre_cm(text_mm: str | None) -> tuple[float, float, float] | None
     return x_mm / 10, y_mm / 10, z_mm / 10
 
 
-def parse_jaws(field: str | None, jaws: str | None) -> "Jaws | None":
+def parse_jaws(field: str | None, jaws: str | None, cone_mm: float | None = None) -> "Jaws | None":
     from tps_cli.core.errors import require_range
     from tps_cli.core.plane import MAX_JAW_CM, Jaws
     from tps_cli.dose.fields import MIN_FIELD_CM
@@ -229,4 +255,6 @@ def parse_jaws(field: str | None, jaws: str | None) -> "Jaws | None":
         return Jaws.centred(
             *(require_range("a side of --field", s, MIN_FIELD_CM, 2 * MAX_JAW_CM, "cm") for s in sides_cm)
         )
-    return None if jaws is None else Jaws(*numbers("--jaws", jaws, "-5:5:-5:5"))
+    if jaws is not None:
+        return Jaws(*numbers("--jaws", jaws, "-5:5:-5:5"))
+    return None if cone_mm is None else Jaws.centred(*_ROUND_A_CONE_CM)

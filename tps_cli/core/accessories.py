@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from tps_cli.core.errors import InputError
+from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.plane import Plane
 
 # Varian's names for where a wedge's thin edge points, and their IEC 61217 angles: Y2, X1, Y1 and X2.
@@ -84,7 +84,9 @@ class Accessories:
 
     @classmethod
     def named(cls, wedge: str | None, cone_mm: float | None) -> "Accessories":
-        return cls(() if wedge is None else (Wedge.parse(wedge),), None if cone_mm is None else Cone(cone_mm))
+        wedges = () if wedge is None else (Wedge.parse(str(wedge)),)
+        cone = None if cone_mm is None else Cone(require_range("the cone's diameter", cone_mm, 1, 100, "mm"))
+        return cls(wedges, cone)
 
     def in_place(self, interval: int) -> "Accessories":
         """Those that stand in the beam from this control point to the next."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -68,6 +69,8 @@ class FluenceMap:
 
 @dataclass(frozen=True)
 class Jaws:
+    """The positions `x1_cm`, `x2_cm`, `y1_cm` and `y2_cm` at the isocentre. X1 and Y1 open to below 0."""
+
     x1_cm: float
     x2_cm: float
     y1_cm: float
@@ -85,6 +88,15 @@ class Jaws:
     @classmethod
     def centred(cls, x_cm: float, y_cm: float) -> "Jaws":
         return cls(-x_cm / 2, x_cm / 2, -y_cm / 2, y_cm / 2)
+
+    @classmethod
+    def of(cls, given: "Jaws | Sequence[float]") -> "Jaws":
+        """Jaws, their four positions, or the two sides of a centred field."""
+        if isinstance(given, Jaws):
+            return given
+        if np.shape(given) not in ((2,), (4,)) or not all(isinstance(cm, Real) for cm in given):
+            raise InputError(f"the jaws are {given!r}", "Give the sides (x, y), or (x1, x2, y1, y2), in cm.")
+        return (cls.centred if len(given) == 2 else cls)(*map(float, given))
 
     @classmethod
     def around(cls, boxes: Sequence["Jaws"]) -> "Jaws":

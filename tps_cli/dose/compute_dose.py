@@ -13,11 +13,10 @@ from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Settings
 from tps_cli.core.timing import Timing, timed, untimed
-from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.deliveries import DeliveredBeam, Delivery, OpenField, Planned
-from tps_cli.dose.fields import MAX_MU, Field, Phantom
-from tps_cli.dose.patient_setup import PatientSetup
+from tps_cli.dose.fields import MAX_MU, Field
+from tps_cli.dose.patient_setup import PatientSetup, Subject
 from tps_cli.dose.plan_dose import (
     dose_scope,
     input_files,
@@ -35,7 +34,7 @@ _LOW_SHARE = 0.1  # of the maximum: a prescription point below it is warned of
 
 
 def compute_dose(
-    subject: Phantom | CaseChoice | AnyPath,
+    subject: Subject | AnyPath,
     delivery: Field | Delivery | None = None,
     *,
     plan: Path | str | None = None,

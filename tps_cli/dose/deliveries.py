@@ -11,6 +11,7 @@ from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Triple
 from tps_cli.core.notices import warn
+from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam
 from tps_cli.core.settings import Settings
 from tps_cli.core.timing import untimed
@@ -69,10 +70,14 @@ class Delivery(Protocol):
 
 @dataclass(frozen=True)
 class Planned(Delivery):
-    """The plan's beams as planned, over all fractions."""
+    """The plan's beams as planned, over all fractions.
 
-    beams: Collection[int] = ()  # their numbers; by default every treatment beam
-    arc_step_deg: float | None = None  # by default the control points' own interval
+    `beams` are their numbers, by default those of every treatment beam. `arc_step_deg` is the angle between
+    an arc's directions, by default the control points' own interval.
+    """
+
+    beams: Collection[int] = ()
+    arc_step_deg: float | None = None
 
     def deliver(self, setup: PatientSetup, choice: BeamChoice, settings: Settings) -> list[DeliveredBeam]:
         beams = setup.beams(self.beams)
@@ -87,7 +92,7 @@ class Planned(Delivery):
 
 @dataclass(frozen=True)
 class OpenField(Delivery):
-    """A field. On a patient it aims at `isocentre_cm`, else at the plan's first, else at the body's middle.
+    """A `field`. On a patient it aims at `isocentre_cm`, else at the plan's first, else at the body's middle.
 
     There, `ssd_cm` takes the place of the field's own: it moves the isocentre along the central axis.
     """
@@ -104,17 +109,17 @@ class OpenField(Delivery):
         axis = self.placed(replace(self.field, arc_deg=None).geometries(unit.model.sad_cm, 0)[0], setup)
         moved = [
             replace(direction, geometry=replace(axis, gantry_deg=direction.geometry.gantry_deg))
-            for direction in self.field.directions(unit.model, settings)
+            for direction in self.field.directions(unit.model, settings, unit.machine)
         ]
         return [DeliveredBeam(unit, moved, self.field.mu, axis)]
 
     def placed(self, on_phantom: BeamGeometry, setup: PatientSetup) -> BeamGeometry:
-        if setup.case is None:
-            if self.isocentre_cm is not None:
-                raise InputError("an isocentre needs a patient", "On a phantom, give --ssd.")
+        if setup.on_phantom and self.isocentre_cm is not None:
+            raise InputError("an isocentre needs a patient", "On a phantom, give `ssd_cm`.")
+        if setup.case is None and self.isocentre_cm is None:
             if self.ssd_cm not in (None, self.field.ssd_cm):
                 raise InputError("on a phantom the SSD is the field's own", "Give it as Field(ssd_cm=...).")
-            return on_phantom
+            return on_phantom if setup.on_phantom else _below_top(on_phantom, setup.anatomy().patient)
         geometry = replace(on_phantom, isocentre_cm=self._aim_cm(setup), position=setup.position)
         if self.field.ssd_cm not in (Field.ssd_cm, self.ssd_cm):
             warn("A Field's ssd_cm is not used on a patient. Set it with OpenField(field, ssd_cm=...).")
@@ -122,7 +127,7 @@ class OpenField(Delivery):
             return geometry
         require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         if (entry_cm := entry_distance_cm(setup.anatomy().patient, geometry)) is None:
-            raise InputError("the central axis misses the body, so it has no SSD", "Check --isocentre-mm.")
+            raise InputError("the central axis misses the body, so it has no SSD", "Check `isocentre_cm`.")
         x, y, z = (geometry.isocentre_cm + (entry_cm - self.ssd_cm) * geometry.axes[2]).tolist()
         return replace(geometry, isocentre_cm=(x, y, z))
 
@@ -138,5 +143,18 @@ class OpenField(Delivery):
         x, y, z = planned or np.mean(setup.anatomy().patient.body_bounds_cm, axis=0).tolist()
         place = "the plan's first isocentre" if planned else "the middle of the body"
         at_mm = ":".join(f"{10 * cm:z.1f}" for cm in (x, y, z))
-        warn(f"The field aims at {place}, {at_mm} mm. Set it with --isocentre-mm.")
+        warn(f"The field aims at {place}, {at_mm} mm. Set it with `isocentre_cm`.")
         return x, y, z
+
+
+def _below_top(on_phantom: BeamGeometry, patient: Patient) -> BeamGeometry:
+    """The centre of the top of any voxels stands for a water phantom's origin."""
+    low_cm, high_cm = patient.body_bounds_cm
+    top_cm = np.array([(low_cm[0] + high_cm[0]) / 2, low_cm[1], (low_cm[2] + high_cm[2]) / 2])
+    x, y, z = (top_cm + on_phantom.isocentre_cm).tolist()
+    if np.abs(top_cm).max() > 1e-6:
+        warn(
+            f"The SSD is taken to the centre of the body's top, so the isocentre is at {x:z.4g}, {y:z.4g}, "
+            f"{z:z.4g} cm. OpenField(field, isocentre_cm=...) sets another."
+        )
+    return replace(on_phantom, isocentre_cm=(x, y, z))

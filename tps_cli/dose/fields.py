@@ -1,78 +1,54 @@
-"""A phantom, and a rectangular field on it that is fixed or rotates."""
+"""A rectangular field that is fixed or rotates."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
+from tps_cli.core.accessories import Accessories
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.geometry import BeamGeometry
-from tps_cli.core.grid import MAX_VOXELS, Triple
-from tps_cli.core.materials import Material
-from tps_cli.core.memory import require_memory
+from tps_cli.core.machine import Machine
 from tps_cli.core.notices import warn
-from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Settings
 from tps_cli.fluence.apertures import open_field
 from tps_cli.fluence.direction import GivenDirection
+from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.modifiers import Modifier
+from tps_cli.fluence.modifiers.mounting import mounted
 from tps_cli.physics.model import BeamModel
-from tps_cli.physics.phantom import Box, Slab, make_phantom, phantom_geometry
+from tps_cli.physics.phantom import phantom_geometry
 
 MIN_FIELD_CM = 0.1
 MAX_MU = 1e6
 SSD_RANGE_CM = (30.0, 500.0)
-_VOXEL_BYTES = 9  # a phantom's density, body and dose
-
-
-@dataclass(frozen=True)
-class Phantom:
-    """Water, head first and supine, with the origin at the centre of its top surface."""
-
-    size_cm: Triple = (30.0, 30.0, 30.0)  # width, length, depth
-    voxel_cm: float = 0.25
-    # A slab is from and to a depth in cm, and an electron density relative to water. A box has x1, x2, y1
-    # and y2 before those, and lies over all before it. A material's name may follow the density.
-    slabs: tuple[tuple[float | str, ...], ...] = ()
-    boxes: tuple[tuple[float | str, ...], ...] = ()
-
-    @property
-    def centre_cm(self) -> Triple:
-        return 0.0, self.size_cm[2] / 2, 0.0
-
-    def patient(self) -> Patient:
-        voxels = math.prod(side_cm / self.voxel_cm for side_cm in self.size_cm) if self.voxel_cm else 0
-        if voxels <= MAX_VOXELS:  # beyond that limit it is refused on any computer
-            require_memory(f"a phantom of {voxels:,.0f} voxels", _VOXEL_BYTES * voxels, "Use larger voxels.")
-        slabs, boxes = [_part(Slab, slab) for slab in self.slabs], [_part(Box, box) for box in self.boxes]
-        return make_phantom(self.size_cm, self.voxel_cm, slabs, boxes)
-
-
-def _part(kind: type[Slab] | type[Box], values: Sequence[Any]) -> Any:
-    *names, _ = kind._fields
-    numbers, named = values[: len(names)], values[len(names) :]
-    if len(numbers) < len(names) or len(named) > 1 or any(isinstance(number, str) for number in numbers):
-        cause = f"a {kind.__name__.lower()} is {tuple(values)}"
-        raise InputError(cause, f"Give {', '.join(names)}, and a material if it is not water.")
-    return kind._make([*numbers, Material.named(named[0]) if named else Material.WATER])
 
 
 @dataclass(frozen=True)
 class Field:
-    """The isocentre lies SAD - SSD below the phantom's origin. An arc runs clockwise."""
+    """A field of so many `mu`. `jaws` is a `Jaws`, or the sides (x, y) of a centred field in cm.
 
-    jaws: Jaws
+    `ssd_cm` is to the top of a phantom at gantry 0. `gantry_deg`, `collimator_deg` and `couch_deg` follow
+    IEC 61217, and `arc_deg` turns the gantry clockwise from one angle to another instead. `wedge` is a
+    name such as "45", "45:LEFT" or "EDW60IN", and `cone_mm` a cone's diameter at the isocentre.
+    `modifiers` are a user's own, each with a `transmission`.
+    """
+
+    jaws: Jaws | Sequence[float]
     mu: float = 100.0
     ssd_cm: float = 100.0
     gantry_deg: float = 0.0
     collimator_deg: float = 0.0
     couch_deg: float = 0.0
-    arc_deg: tuple[float, float] | None = None  # from, to; it takes the place of `gantry_deg`
+    arc_deg: tuple[float, float] | None = None
+    wedge: str | None = None
+    cone_mm: float | None = None
     modifiers: Sequence[Modifier] = ()
 
     def __post_init__(self) -> None:
-        require_range("the field's shorter side", min(self.jaws.size_cm), MIN_FIELD_CM, 60, "cm")
+        object.__setattr__(self, "jaws", self.opening)
+        require_range("the field's shorter side", min(self.opening.size_cm), MIN_FIELD_CM, 60, "cm")
+        Accessories.named(self.wedge, self.cone_mm)
         require_range("the MU", self.mu, 1e-6, MAX_MU)
         require_range("the SSD", self.ssd_cm, *SSD_RANGE_CM, "cm")
         angles = [("gantry", self.gantry_deg), ("collimator", self.collimator_deg), ("couch", self.couch_deg)]
@@ -80,6 +56,10 @@ class Field:
             require_range(f"the {name} angle", angle_deg, -360, 360, "degrees")
         if self.arc_deg and not 0 < self.span_deg <= 360:
             raise InputError("the arc must turn by more than 0 and up to 360 degrees", "A full one is 0:360.")
+
+    @property
+    def opening(self) -> Jaws:
+        return Jaws.of(self.jaws)
 
     @property
     def span_deg(self) -> float:
@@ -99,8 +79,17 @@ class Field:
             replace(fixed, gantry_deg=(start + (n + 0.5) * self.span_deg / count) % 360) for n in range(count)
         ]
 
-    def directions(self, model: BeamModel, settings: Settings) -> list[GivenDirection]:
-        model.warn_if_extrapolating(self.jaws.size_cm)
+    def fluence(
+        self, model: BeamModel, algorithm: str, machine: Machine | None = None, share: float = 1.0
+    ) -> Fluence:
+        model.warn_if_extrapolating(self.opening.size_cm)
+        accessories = Accessories.named(self.wedge, self.cone_mm)
+        modifiers = mounted(accessories, self.opening, machine or Machine(sad_cm=model.sad_cm), model)
+        return open_field(self.opening, share * self.mu, model, algorithm, (*modifiers, *self.modifiers))
+
+    def directions(
+        self, model: BeamModel, settings: Settings, machine: Machine | None = None
+    ) -> list[GivenDirection]:
         geometries = self.geometries(model.sad_cm, settings.rotation_increment_deg)
-        fluence = open_field(self.jaws, self.mu / len(geometries), model, settings.algorithm, self.modifiers)
+        fluence = self.fluence(model, settings.algorithm, machine, 1 / len(geometries))
         return [GivenDirection(geometry, fluence) for geometry in geometries]

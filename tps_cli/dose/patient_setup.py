@@ -12,25 +12,27 @@ from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam, Plan
 from tps_cli.dose.case import Anatomy, Case, CaseChoice
-from tps_cli.dose.fields import Phantom
+from tps_cli.dose.phantoms import Phantom, VoxelPhantom
 from tps_cli.formats.dicom.matching import Choice
 from tps_cli.formats.dicom.rtdose import PHANTOM_FRAME_UID, read_dose, write_dose
 from tps_cli.formats.dicom.rtplan import read_plan
 
 Boluses = tuple[int, ...]  # the numbers of the bolus ROIs in place
+Subject = Phantom | VoxelPhantom | CaseChoice
 
 
 class PatientSetup:
     """A case's pixels are read only when its patient is first asked for."""
 
-    def __init__(self, subject: Phantom | CaseChoice | AnyPath, plan: Choice = None) -> None:
+    def __init__(self, subject: Subject | AnyPath, plan: Choice = None) -> None:
         """`plan` is the file to lay on a phantom. For a case it beats the subject's own choice."""
         self.case: Case | None = None
         self.plan: Plan | None = None
         self._anatomies: dict[Boluses, Anatomy] = {}
-        if isinstance(subject, Phantom):
-            self.subject: Phantom | CaseChoice = subject
-            self._anatomies[()] = Anatomy(subject.patient(), "", (), "phantom")
+        if isinstance(subject, Phantom | VoxelPhantom):
+            self.subject: Subject = subject
+            patient = subject.patient() if isinstance(subject, Phantom) else subject.patient
+            self._anatomies[()] = Anatomy(patient, "", (), "phantom")
             self.plan = None if plan is None else read_plan(Path(plan)).on_phantom(subject.centre_cm)
         else:
             subject = subject if isinstance(subject, CaseChoice) else CaseChoice(subject)
@@ -67,7 +69,7 @@ class PatientSetup:
 
     def anatomy(self, boluses: Boluses = ()) -> Anatomy:
         """The first one asked for is kept, and the last."""
-        if self.case is None or isinstance(self.subject, Phantom):
+        if self.case is None or not isinstance(self.subject, CaseChoice):
             return self._anatomies[()]
         if boluses not in self._anatomies:
             if len(self._anatomies) > 1:

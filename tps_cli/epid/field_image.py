@@ -23,7 +23,6 @@ from tps_cli.epid.files.rtimage_writing import write_fluence_image
 from tps_cli.epid.image import Acquisition
 from tps_cli.epid.matching import path_deg, rotates
 from tps_cli.epid.planned import planned_map, whole_map
-from tps_cli.fluence.apertures import open_field
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.files import check_outputs
 from tps_cli.reports.result import Result, Writers
@@ -95,13 +94,12 @@ def generate_field_dose_image(
         settings = (calculation or Calculation()).settings()
         if isinstance(source, Field):
             unit = load_unit(choice.folder())
-            unit.model.warn_if_extrapolating(source.jaws.size_cm)
             if beam_number is not None:
                 warn("The beam's number is not used: the source is a field, not a plan.")
             if source.arc_deg:
                 warn("The image holds the field's whole arc, and so states no gantry angle.")
             angles = None if source.arc_deg else source.gantry_deg, source.collimator_deg, source.couch_deg
-            label = Acquisition(out or Path(), *angles, source.jaws, source.mu, unit.model.energy.mv)
+            label = Acquisition(out or Path(), *angles, source.opening, source.mu, unit.model.energy.mv)
         else:
             plan = read_plan(source).on_phantom((0, 0, 0))  # a fluence needs no isocentre
             planned = _only_beam(plan, beam_number)
@@ -110,7 +108,7 @@ def generate_field_dose_image(
 
         with timed() as timing:
             if isinstance(source, Field):
-                fluence = whole_map(open_field(source.jaws, source.mu, unit.model, settings.algorithm))
+                fluence = whole_map(source.fluence(unit.model, settings.algorithm, unit.machine))
             else:
                 fluence = planned_map(planned, unit.machine, unit.model, settings.algorithm)
         description = dose_label(unit.folder.name, settings, label.mu or 0.0)

@@ -9,7 +9,8 @@ from tps_cli.core.plane import Jaws
 from tps_cli.core.timing import Timing
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.compute_dose import DoseResult, compute_dose
-from tps_cli.dose.fields import Field, Phantom
+from tps_cli.dose.fields import Field
+from tps_cli.dose.phantoms import Phantom
 from tps_cli.physics.phantom import phantom_points
 from tps_cli.starter.workspace import DEMO_MACHINE, init
 

@@ -29,6 +29,8 @@ def compute_dose(
     so_far: SoFarOption = False,
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
+    wedge: dose.WedgeOption = None,
+    cone: dose.ConeOption = None,
     fluence: imaging.FluenceOption = None,
     ssd: dose.SsdOption = None,
     isocentre_mm: dose.IsocentreOption = None,
@@ -131,18 +133,22 @@ def compute_dose(
             )
         setup = dose.FieldSetup(ssd, isocentre_mm, gantry, collimator, couch, arc, mu)
         dose.refuse_together(mu=mu, prescribe=prescribe)
-        dose.refuse_together(
-            field=field, jaws=jaws, fluence=fluence, epid=images.epid or None, log=log or None
-        )
+        recorded = {"fluence": fluence, "epid": images.epid or None, "log": log or None}
+        dose.refuse_together(field=field, jaws=jaws, **recorded)
+        dose.refuse_together(cone=cone, **recorded)
+        if (opening := dose.parse_jaws(field, jaws, cone)) is None:
+            case.refuse_given("needs a field", "Give --field or --jaws, or leave it out.", wedge=wedge)
         if not log:
             case.refuse_given("needs logs", "Give --log, or leave it out.", so_far=so_far)
         images.refuse_unused(fluence)
         delivery: Delivery
-        if source := dose.parse_jaws(field, jaws) or fluence:
+        if source := opening or fluence:
             unused = {"beam": beam, "arc_step": arc_step, "plan": None if patient else plan}
             case.refuse_given("does not go with a field", "Give a field or a plan.", **unused)
             delivery = (
-                images.fluence_image(source, setup) if isinstance(source, Path) else setup.open_field(source)
+                images.fluence_image(source, setup)
+                if isinstance(source, Path)
+                else setup.open_field(source, wedge, cone)
             )
         else:
             if patient or plan:

@@ -16,6 +16,8 @@ def generate_field_dose_image(
     out: Annotated[Path, Option(metavar="IMAGE.dcm", help="The RTIMAGE to write.", show_default=False)],
     field: dose.FieldOption = None,
     jaws: dose.JawsOption = None,
+    wedge: dose.WedgeOption = None,
+    cone: dose.ConeOption = None,
     mu: dose.MuOption = None,
     gantry: dose.AngleOption = None,
     collimator: dose.AngleOption = None,
@@ -45,14 +47,14 @@ def generate_field_dose_image(
         from tps_cli.epid import field_image as workflow
 
         dose.refuse_together(field=field, jaws=jaws, plan=plan)
+        dose.refuse_together(cone=cone, plan=plan)
         source: Field | Path
-        if opening := dose.parse_jaws(field, jaws):
+        if opening := dose.parse_jaws(field, jaws, cone):
             refuse_given("needs a plan", "Give --plan, or leave it out.", beam=beam)
-            source = Field(
-                opening, **dose.given(mu=mu, gantry_deg=gantry, collimator_deg=collimator, couch_deg=couch)
-            )
+            setting = dose.given(mu=mu, gantry_deg=gantry, collimator_deg=collimator, couch_deg=couch)
+            source = Field(opening, wedge=wedge, cone_mm=cone, **setting)
         elif plan:
-            unused = {"mu": mu, "gantry": gantry, "collimator": collimator, "couch": couch}
+            unused = {"mu": mu, "gantry": gantry, "collimator": collimator, "couch": couch, "wedge": wedge}
             refuse_given("is for a field, and a plan sets its own", "Leave it out.", **unused)
             source = plan
         else:
