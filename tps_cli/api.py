@@ -36,6 +36,9 @@ from tps_cli.epid.portal_images import PortalImages as PortalImages
 from tps_cli.evaluation.gamma import gamma_index as gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria as GammaCriteria
 from tps_cli.logs.logged import Logged as Logged
+from tps_cli.planning.optimise_plan import optimise_plan as optimise_plan
+from tps_cli.planning.techniques import Imrt as Imrt
+from tps_cli.planning.techniques import Vmat as Vmat
 from tps_cli.proton.fit_bragg import fit_bragg as fit_bragg
 from tps_cli.proton.fit_spot import fit_spot as fit_spot
 from tps_cli.proton.reconstruct_spot import reconstruct_spot as reconstruct_spot

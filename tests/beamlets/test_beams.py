@@ -70,7 +70,7 @@ def test_beams_through_the_neck_are_known_and_those_through_the_crown_are_not():
     patient = Patient(GRID, head.astype(np.float32), head)
     ends = cut_ends(patient, None)
     assert [(end.z_cm, end.outward) for end in ends] == [(pytest.approx(-6), -1)]
-    assert len(cut_ends(patient, (-5.95, 4.95))) == 2
+    assert len(cut_ends(patient, np.array([-5.95, 4.95]))) == 2
     for geometry in geometries(100):
         from_feet_deg = np.degrees(np.arccos(-geometry.source_cm[2] / 100))
         if abs(from_feet_deg - np.degrees(np.arctan(5 / 6))) > 2:

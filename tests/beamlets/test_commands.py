@@ -3,9 +3,8 @@ import numpy as np
 import pydicom
 import pytest
 
-from examples import optimise_imrt
 from tests.dicom import makers as m
-from tps_cli import BeamChoice, open_beamlets
+from tps_cli import open_beamlets
 from tps_cli.formats.dicom.rtdose import read_dose
 
 TINY = ["--phantom", "6x6x4", "--voxel", "0.5"]
@@ -89,9 +88,3 @@ def test_a_beam_that_misses_is_warned_of(compute, tmp_path):
     assert any("misses" in warning for warning in compute(*TINY, "--jaws", "20:21:20:21").json["warnings"])
     with h5py.File(tmp_path / "b.h5") as file:
         assert file["beams/00000/near_gy"].size == 0
-
-
-def test_the_example_covers_the_target_and_spares_the_core(tmp_path, demo_beams):
-    found = optimise_imrt.main(tmp_path, BeamChoice(demo_beams), voxel_cm=0.5, beamlet_cm=1.0, length_cm=1.0)
-    assert found["Target D95"] > 1.8 and found["Target D10"] < 2.2 and found["Core D10"] < 1.0
-    assert (tmp_path / "dvh.png").stat().st_size > 10_000

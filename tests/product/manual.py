@@ -45,6 +45,7 @@ def make_workspace():
     Path("resources/DefaultDoseAlgorithm.txt").write_text("3 0 8 0.5 2")
     Path("resources/DefaultCalculationMatrixSpacing.txt").write_text("1 1 1 20")
     Path("points.csv").write_text("x_cm,y_cm,depth_cm\n0,0,15\n")
+    Path("goals.csv").write_text("roi,goal,priority\nPTV,D95% >= 50 Gy,1\n")
     Path("spectrum.csv").write_text("energy_low_mev,energy_high_mev,photons\n0.5,2,3\n2,6,1\n")
     shutil.copy(ROOT / "sample_configs/density_curve.csv", "scanner.csv")
     for name in ("baseline.csv", "today.csv"):

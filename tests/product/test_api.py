@@ -91,8 +91,8 @@ def test_the_manual_names_every_export():
     assert set(PROMISED) <= set(re.findall(r"\w+", (ROOT / "docs/python.md").read_text("utf-8")))
 
 
-def test_the_examples_and_the_manual_import_nothing_internal():
-    for path in [*ROOT.glob("examples/*.py"), *ROOT.glob("docs/*.md")]:
+def test_the_manual_imports_nothing_internal():
+    for path in ROOT.glob("docs/*.md"):
         assert not re.search(r"(from|import) tps_cli\.", path.read_text("utf-8")), path
 
 

@@ -27,6 +27,7 @@ ONLY_PARSED = {
     r"^generate-beam-parameters(?!.*--ideal)": "commissioning takes many seconds",
     r"^receive": "it runs until it is stopped; tests/receiver runs it",
     r"^benchmark": "it is of full size, and may need a GPU",
+    r"^optimise-plan.*--(arcs|four-pi)": "tests/planning plans these on a smaller case",
     r"--four-pi 1162": "a thousand beams, on a cluster",
 }
 

@@ -164,8 +164,7 @@ class Setup:
         if not (self.setup and self.setup.case):
             return []
         ct = self.setup.case.ct
-        z_cm = ct.slices_cm if ct else None
-        return cut_ends(self.patient, None if z_cm is None else (z_cm[0], z_cm[-1]))
+        return cut_ends(self.patient, ct.slices_cm if ct else None)
 
     def _target(self) -> Target | None:
         if (name := self._beams.target) is None:
@@ -228,9 +227,14 @@ def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> PatientSetup:
 def _angles_deg(beams: BeamSet) -> np.ndarray:
     if beams.four_pi is not None:
         return four_pi_angles(beams.four_pi)
-    if beams.angles_file:
-        return read_angles(beams.angles_file)
-    angles = np.array([(0, 0, 0)] if beams.angles is None else beams.angles, float)
+    return checked_angles([(0, 0, 0)] if beams.angles is None else beams.angles)
+
+
+def checked_angles(listed: AnyPath | Sequence[Sequence[float]]) -> np.ndarray:
+    """[beam, (gantry, couch, collimator)] in degrees, of a CSV file or as given."""
+    if isinstance(listed, str | PathLike):
+        return read_angles(as_path(listed))
+    angles = np.array(listed, float)
     if angles.shape[1:] != (3,) or not 0 < len(angles) <= MAX_BEAMS or not (np.abs(angles) <= 360).all():
         remedy = f"Give 1 to {MAX_BEAMS:,} beams, each with gantry, couch and collimator from -360 to 360."
         raise InputError("the beams' angles are impossible", remedy)

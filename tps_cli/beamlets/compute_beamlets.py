@@ -80,7 +80,7 @@ def compute_beamlets(
     with collect_warnings() as warnings:
         settings = _settings(calculation or Calculation(), remote=scheduler is not None)
         options = (options or BeamletOptions()).for_aperture(is_target=beams.target is not None)
-        with _cluster(workers, scheduler, settings.device) as cluster, collect_warnings() as of_doses:
+        with open_cluster(workers, scheduler, settings.device) as cluster, collect_warnings() as of_doses:
             setup = Setup(subject, beams, beam or BeamChoice())
             check_outputs([out], [grid_like, *setup.inputs])
             job = Job(
@@ -155,7 +155,7 @@ def _settings(calculation: Calculation, *, remote: bool) -> Settings:
     return settings.overridden("option" if calculation.device else "default", device=device)
 
 
-def _cluster(
+def open_cluster(
     workers: int | None, scheduler: str | None, device: Device
 ) -> "AbstractContextManager[Cluster | None]":
     if workers is None and scheduler is None:
@@ -198,8 +198,7 @@ def _fill(
     finished = writer.resume() if resume else writer.start()
     missing = {number: beam for number, beam in enumerate(beams) if number not in finished}
     with timed(timing):
-        computed = cluster.compute(job, missing, timing) if cluster else _computed_here(job, missing)
-        for done, (number, doses) in enumerate(computed, len(finished) + 1):
+        for done, (number, doses) in enumerate(computed(job, missing, cluster, timing), len(finished) + 1):
             if not doses.near_gy.size:
                 warn("A beam misses the body, or its beamlets pass between the voxels of the dose grid.")
             with nullcontext() if cluster else untimed():  # workers calculate on while a beam is written
@@ -208,7 +207,12 @@ def _fill(
     return len(finished)
 
 
-def _computed_here(job: Job, beams: Mapping[int, BeamletBeam]) -> Iterator[tuple[int, BeamDoses]]:
+def computed(
+    job: Job, beams: Mapping[int, BeamletBeam], cluster: "Cluster | None", timing: Timing
+) -> Iterator[tuple[int, BeamDoses]]:
+    """The beams as they finish. `timing` gains the CPU time of a cluster's workers."""
+    if cluster:
+        return cluster.compute(job, beams, timing)
     return ((number, beam_doses(job, beam)) for number, beam in beams.items())
 
 

@@ -34,14 +34,14 @@ class CutEnd:
     section: np.ndarray  # [y, x]: the body in that slice
 
 
-def cut_ends(patient: Patient, scanned_cm: tuple[float, float] | None) -> list[CutEnd]:
-    """The ends at which the body reaches the CT's first or last slice (`scanned_cm`), or stops flat."""
+def cut_ends(patient: Patient, slices_cm: np.ndarray | None) -> list[CutEnd]:
+    """The ends at which the body reaches the CT's first or last slice (of `slices_cm`), or stops flat."""
     areas = patient.body.sum(axis=(1, 2))
     slices, slice_cm = np.flatnonzero(areas)[[0, -1]], patient.grid.spacing_cm[2]
     ends = []
     for end, outward in enumerate((-1, 1)):
         z_cm = patient.body_bounds_cm[end][2]
-        at_scan_end = scanned_cm is not None and outward * (scanned_cm[end] - z_cm) < slice_cm / 4
+        at_scan_end = slices_cm is not None and outward * (slices_cm[-end] - z_cm) < slice_cm / 4
         if at_scan_end or areas[slices[end]] > _BLUNT * areas.max():
             ends.append(CutEnd(z_cm, outward, patient.body[slices[end]]))
     return ends

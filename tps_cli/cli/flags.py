@@ -7,6 +7,7 @@ _UNIT = re.compile(r"_(cm|gy|deg)$")  # the command line's own units, which its 
 _NAMED_OTHERWISE = {
     "BeamSet.angles": "--beams",
     "BeamSet.numbers": "--beam",
+    "Imrt.angles": "--beams",
     "MissingTags.invert": "--epid-invert",
     "MissingTags.offset_cm": "--epid-offset",
     "MissingTags.pixel_mm": "--epid-pixel-mm",

@@ -16,7 +16,7 @@ class Panel(StrEnum):
     BEAMS = "Commissioning"
     DOSE = "Dose and plan checks"
     EPID = "EPID"
-    BEAMLETS = "Beamlets"
+    BEAMLETS = "Planning and beamlets"
     PROTONS = "Protons"
 
 

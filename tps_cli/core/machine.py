@@ -101,6 +101,7 @@ class Machine:
     virtual_wedge_per_cm: Mapping[Energy, float] = field(default_factory=dict)  # Siemens's c times mu
     # The measured attenuation of each energy in a material, by the material's name in lower case.
     compensators_per_cm: Mapping[tuple[Energy, str], float] = field(default_factory=dict)
+    limits: Mapping[str, float] = field(default_factory=dict)  # those fields of `Limits` that it sets
     fitted_leaves: LeafSettings = LeafSettings()  # what the commissioning of the beam in use found
 
     def leaf_settings(self, energy: Energy | None) -> LeafSettings:

@@ -1,4 +1,4 @@
-"""machine.toml: a machine's SAD, and the parameters of its leaves and blocks."""
+"""machine.toml: a machine's SAD, the parameters of its leaves and blocks, and its limits."""
 
 import math
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError
+from tps_cli.core.limits import LIMIT_RANGES
 from tps_cli.core.machine import DLG_MM_PER_OFFSET_CM, LEAF_MODELS, LEAF_RANGES, LeafSettings, Machine
 from tps_cli.formats.toml_files import check_keys, checked_number, read_toml
 
@@ -24,7 +25,7 @@ def read_machine(path: Path) -> Machine:
 def _machine(values: dict[str, Any]) -> Machine:
     if values.get("version", VERSION) != VERSION:
         raise InputError(f"its version is {values['version']!r}", f"This program reads version {VERSION}.")
-    check_keys(values, ("version", "sad_cm", "leaves", "blocks", "virtual_wedge", "compensators"))
+    check_keys(values, ("version", "sad_cm", "leaves", "blocks", "virtual_wedge", "compensators", "limits"))
     leaves, blocks = _table(values, "leaves"), _table(values, "blocks")
     check_keys(blocks, _BLOCK_RANGES, "blocks.")
     by_energy = {}
@@ -46,6 +47,7 @@ def _machine(values: dict[str, Any]) -> Machine:
         by_energy,
         _number(blocks, "blocks.", "transmission", *_BLOCK_RANGES["transmission"]),
         _number(blocks, "blocks.", "tray_factor", *_BLOCK_RANGES["tray_factor"]),
+        limits=_limits(_table(values, "limits")),
         virtual_wedge_per_cm={
             energy: _virtual_wedge_per_cm(table, prefix)
             for energy, table, prefix in _tables_by_energy(values, "virtual_wedge")
@@ -73,6 +75,11 @@ def _virtual_wedge_per_cm(table: dict[str, Any], prefix: str) -> float:
     return math.prod(
         checked_number(prefix + k, table.get(k), *span) for k, span in _VIRTUAL_WEDGE_RANGES.items()
     )
+
+
+def _limits(table: dict[str, Any]) -> dict[str, float]:
+    check_keys(table, LIMIT_RANGES, "limits.")
+    return {name: checked_number(f"limits.{name}", table[name], *LIMIT_RANGES[name]) for name in table}
 
 
 def _leaf_settings(table: dict[str, Any], prefix: str) -> LeafSettings:

@@ -1,0 +1,1 @@
+"""optimise-plan: from goals to leaves that deliver the dose."""
