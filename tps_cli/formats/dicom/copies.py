@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydicom.tag import Tag
 
-from tps_cli.formats.dicom.dataset import Item, open_dicom, quietly
+from tps_cli.formats.dicom.dataset import Item, quietly, stored_pixels
 
 _MEANING_GROUPS = {0x0028, 0x3002, 0x3004, 0x3006, 0x300A, 0x300C, 0x5200}  # pixels, and radiotherapy
 _TAGS = set(map(Tag, ("PatientID", "FrameOfReferenceUID", "ImagePositionPatient", "ImageOrientationPatient")))
@@ -15,9 +15,7 @@ def is_copy(one: Item, other: Item) -> bool:
     """Whether two files hold the same patient's same data, in any transfer syntax."""
     if _meaning(one) != _meaning(other):
         return False
-    return not one.has("Rows") or np.array_equal(
-        open_dicom(one.path).pixels(), open_dicom(other.path).pixels()
-    )
+    return not one.has("Rows") or np.array_equal(stored_pixels(one), stored_pixels(other))
 
 
 def _meaning(item: Item) -> Any:

@@ -1,8 +1,8 @@
 """A CT series, placed by each slice's own position and scaled by each slice's own rescale values."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from pydicom.dataset import Dataset
 from tps_cli.core.grid import MAX_VOXELS, Volume
 from tps_cli.core.notices import track, warn
 from tps_cli.core.structures import MAX_SLICE_CM
-from tps_cli.formats.dicom.dataset import Item, open_dicom
+from tps_cli.formats.dicom.dataset import Item, stored_pixels
 from tps_cli.formats.dicom.stack import SAME_PLACE_CM, read_layout, to_volume
 
 _MAX_SHIFT_CM = 0.02  # between slices, within their plane
@@ -92,9 +92,11 @@ def read_ct(series: CtSeries) -> Volume:
     """CT numbers as int16."""
     first = series.slices[0][0]
     frames = np.empty((len(series.files), *_size(first)), np.int16)
-    by_file = sorted(range(len(frames)), key=series.files.__getitem__)
-    for path, indices in groupby(track(by_file, "Reading the CT"), series.files.__getitem__):
-        stored = open_dicom(path, "CT").pixels()
+    by_file: dict[Path, list[int]] = defaultdict(list)
+    for index, path in enumerate(series.files):
+        by_file[path].append(index)
+    for indices in track(by_file.values(), "Reading the CT"):
+        stored = stored_pixels(series.slices[indices[0]][0])
         for index in indices:
             header, frame = series.slices[index]
             if stored[frame : frame + 1].shape != frames[:1].shape:
@@ -134,6 +136,7 @@ def _frames(header: Item) -> list[Item]:
     frames = []
     for number, own in enumerate(groups, 1):
         dataset = Dataset(dict(header.dataset.items()))
+        dataset.file_meta = header.dataset.file_meta
         for group in (*header.items("SharedFunctionalGroupsSequence"), own):
             for macro in (item for keyword in _MACROS for item in group.items(keyword)):
                 dataset.update(dict(macro.dataset.items()))

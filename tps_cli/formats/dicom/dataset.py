@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -30,6 +30,10 @@ _FIRST_TAG = re.compile(  # little or big endian, then a VR or a short length
     rb"(\x02\0[\0-\x02]\0|\x08\0[\0-\x60]\0|\0\x08\0[\0-\x60])([A-Z]{2}|.\0\0\0)", re.DOTALL
 )
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+_PLAIN_SYNTAXES = {  # and how their PixelData starts, up to its length
+    uid.ImplicitVRLittleEndian: b"\xe0\x7f\x10\x00",
+    uid.ExplicitVRLittleEndian: b"\xe0\x7f\x10\x00OW\x00\x00",
+}
 _MAX_MAGNITUDE = 1e30
 _tag = cache(Tag)
 _usual_vr = cache(pydicom.datadict.dictionary_VR)
@@ -42,6 +46,7 @@ class Item:
     dataset: Dataset
     path: Path
     place: str = ""
+    pixels_at: int = 0  # where in its file a header ends
 
     def error(self, cause: str, remedy: str = EXPORT_AGAIN) -> InputError:
         return InputError(f"{self.place}: {cause}" if self.place else cause, remedy, file=self.path)
@@ -55,6 +60,9 @@ class Item:
 
     def text(self, keyword: str) -> str:
         """The value as text, or "" without one."""
+        kind, raw = self._undecoded(keyword)
+        if kind in ("CS", "UI") and raw.isascii():
+            return raw.decode().strip(" \0")
         value = self._value(keyword)
         parts = value if isinstance(value, MultiValue) else [] if value is None else [value]
         with self._decoding(keyword):
@@ -74,7 +82,7 @@ class Item:
             values = np.array(self._numerals(keyword), float).ravel()
         if not values.size:
             return None
-        if not np.all(np.abs(values) < _MAX_MAGNITUDE):
+        if not np.abs(values).max() < _MAX_MAGNITUDE:
             raise self.error(f"{keyword} holds a value that is no finite number")
         if count is not None and values.size != count:
             raise self.error(f"{keyword} holds {values.size} values where {count} are needed")
@@ -144,10 +152,17 @@ class Item:
     def _lacks(self, keyword: str) -> bool:
         return _tag(keyword) not in self.dataset
 
+    def _undecoded(self, keyword: str) -> tuple[str, bytes]:
+        """The VR and the bytes of a value that pydicom has not decoded. The plain ones read faster here."""
+        raw = self.dataset.get_item(_tag(keyword), keep_deferred=True)
+        if isinstance(raw, RawDataElement):
+            return raw.VR or _usual_vr(keyword), raw.value or b""
+        return "", b""
+
     def _numerals(self, keyword: str) -> Any:
-        raw = self.dataset.get_item(_tag(keyword))
-        if isinstance(raw, RawDataElement) and (raw.VR or _usual_vr(keyword)) in ("DS", "IS"):
-            text = (raw.value or b"").strip(b" \0")  # many times faster than an object for each number
+        kind, raw = self._undecoded(keyword)
+        if kind in ("DS", "IS"):
+            text = raw.strip(b" \0")
             return text.split(b"\\") if text else []
         value = self._value(keyword)
         if isinstance(value, bytes):  # explicit VR stores a decimal string over 64 kB as unknown bytes
@@ -206,6 +221,23 @@ def open_header(path: Path) -> Item | None:
         raise InputError(f"it cannot be read ({error.strerror})", file=path) from None
 
 
+def stored_pixels(header: Item) -> np.ndarray:
+    """The `pixels` of a header's file. One plain 16-bit frame is read without parsing the file again."""
+    syntax = header.dataset.file_meta.TransferSyntaxUID
+    if header.pixels_at and syntax in _PLAIN_SYNTAXES and header.integer("BitsAllocated", 0) == 16:
+        shape = header.integer("NumberOfFrames", 1), header.integer("Rows"), header.integer("Columns")
+        size, bits = 2 * shape[1] * shape[2], header.integer("BitsStored", 0)
+        signed = header.integer("PixelRepresentation", -1)
+        if shape[0] == 1 and 0 < size < 2**26 and 8 <= bits <= 16 and signed in (0, 1):
+            start = _PLAIN_SYNTAXES[syntax] + size.to_bytes(4, "little")
+            with suppress(OSError), header.path.open("rb") as file:
+                file.seek(header.pixels_at)
+                if file.read(len(start)) == start and len(content := file.read(size)) == size:
+                    values = np.frombuffer(content, "<i2" if signed else "<u2").reshape(shape)
+                    return values if bits == 16 else values << (16 - bits) >> (16 - bits)
+    return open_dicom(header.path).pixels()
+
+
 def modality_of(item: Item) -> str:
     """The Modality, or without one what the SOP class implies."""
     implied: dict[str, str] = {
@@ -246,7 +278,7 @@ def _parse(file: Any, path: Path, *, stop_before_pixels: bool = False) -> Item:
             f"the file is cut short or damaged ({_brief(error)})", "Copy or export it again.", file=path
         ) from None
     dataset.buffer = None  # or the file's content stays in memory twice
-    return Item(dataset, path)
+    return Item(dataset, path, pixels_at=file.tell() if stop_before_pixels else 0)
 
 
 def _brief(error: Exception) -> str:
