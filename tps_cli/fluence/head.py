@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import correlate1d
 
+from tps_cli.core.numerics import correlate
 from tps_cli.core.plane import FluenceMap, Jaws, Plane
 from tps_cli.fluence.maps import Fluence, blur, gaussian_weights, tangents
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, Head
@@ -63,7 +63,7 @@ def _blur_by_source(values: np.ndarray, plane: Plane, head: Head) -> np.ndarray:
     for axis, sigma_cm, pixel_cm in zip((1, 0), head.source_sigma_cm, plane.pixel_cm, strict=True):
         reach = int(4 * sigma_cm / pixel_cm) + 1
         taps = gaussian_weights(np.zeros(1), pixel_cm * np.arange(-reach, reach + 1), pixel_cm, sigma_cm)[0]
-        values = correlate1d(values, taps / taps.sum(), axis=axis, mode="constant")
+        values = correlate(values, taps / taps.sum(), axis)
     return values
 
 

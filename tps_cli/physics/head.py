@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import erf, ndtr
 
+from tps_cli.core.numerics import erf, ndtr
 from tps_cli.physics.measurements import FieldSize
 
 # Every table over the angle from the central axis has these rows.

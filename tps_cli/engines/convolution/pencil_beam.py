@@ -1,8 +1,8 @@
 """Pencil beam's dose, without the inverse square. Each interaction point has its own effective depth."""
 
 import numpy as np
-from scipy.special import ndtr
 
+from tps_cli.core.numerics import ndtr
 from tps_cli.core.settings import Settings
 from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.build_up import pencil_tables

@@ -4,8 +4,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
+from tps_cli.core.numerics import running_integral
 from tps_cli.core.settings import Integrator, Settings
 from tps_cli.engines.convolution.cone_lines import azimuths_rad
 from tps_cli.physics.cones import ConeKernel
@@ -53,7 +53,7 @@ def plan_steps(cones: ConeKernel, settings: Settings, shortest_cm: float) -> Ste
     cumulative = np.where(np.arange(radius_cm.size) < reach[:, None], cumulative, cumulative[:, -1:])
     cumulative /= settings.azimuth_angles
     differential = np.gradient(cumulative, radius_cm, axis=1)
-    twice = cumulative_trapezoid(cumulative - cumulative[:, -1:], radius_cm, initial=0)
+    twice = running_integral(cumulative - cumulative[:, -1:], radius_cm)
 
     form = {Integrator.DK: DK, Integrator.CK: CK, Integrator.CCK: CCK}[settings.integrator]
     edges_cm = radial_edges_cm(
