@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +11,14 @@ import numpy as np
 
 from tps_cli.beamlets.beam_doses import beam_doses, check_size
 from tps_cli.beamlets.beams import BeamSet, Setup
-from tps_cli.beamlets.files.reader import BeamletFile, open_beamlets
+from tps_cli.beamlets.files.reader import open_beamlets
 from tps_cli.beamlets.files.tables import checked_weights, read_weights
 from tps_cli.beamlets.files.writer import BeamletWriter
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, BeamletOptions, Job
+from tps_cli.beamlets.results import BeamletsResult, SumResult
 from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.errors import InputError, require_range
-from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.grid import Grid
 from tps_cli.core.notices import collect_warnings, report_progress, warn
 from tps_cli.core.settings import Device, Settings
 from tps_cli.core.timing import Timing, timed, untimed
@@ -25,9 +26,8 @@ from tps_cli.dose.cache import digest
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.phantoms import Phantom, VoxelPhantom
-from tps_cli.formats.dicom.dataset import Item
-from tps_cli.formats.dicom.rtdose import read_dose, write_dose
-from tps_cli.formats.dicom.writing import PATIENT_AND_STUDY, dataset_of
+from tps_cli.formats.dicom.rtdose import read_dose
+from tps_cli.formats.dicom.writing import PATIENT_AND_STUDY
 from tps_cli.formats.files import check_outputs
 from tps_cli.physics.model import BeamModel
 
@@ -40,25 +40,6 @@ _NO_SC = (
     "Beamlets leave out Sc, the spread of head scatter and leakage, which depend on the final aperture. "
     "Recompute the final plan with compute-dose."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class BeamletsResult:
-    file: BeamletFile
-    settings: Settings
-    options: BeamletOptions
-    resumed: int  # beams that an earlier run had finished
-    left_out: int  # directions that enter through a cut end
-    timing: Timing
-    warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class SumResult:
-    dose: Volume  # Gy
-    weights_mu: np.ndarray
-    timing: Timing
-    warnings: tuple[str, ...]
 
 
 def compute_beamlets(
@@ -75,7 +56,13 @@ def compute_beamlets(
     scheduler: str | None = None,
     resume: bool = False,
 ) -> BeamletsResult:
-    """By default the grid is a phantom's own, or covers a patient at the matrix's spacing."""
+    """Compute the dose of each beamlet of `beams` in `subject`, and write them to the HDF5 file `out`.
+
+    `beam` chooses the model, `calculation` how to compute, and `options` the beamlets' size and reach. The
+    grid has cubes of `voxel_cm`, or is that of the RTDOSE `grid_like`. By default it is a phantom's own, or
+    covers a patient at the matrix's spacing. The beams are spread over so many local `workers`, or over the
+    Dask cluster at the address `scheduler`. With `resume`, those that a stopped run finished are kept.
+    """
     out, grid_like = as_path(out), as_path(grid_like)
     with collect_warnings() as warnings:
         settings = _settings(calculation or Calculation(), remote=scheduler is not None)
@@ -113,10 +100,14 @@ def sum_beamlets(
     out: AnyPath | None = None,
     far: bool = True,
 ) -> SumResult:
-    """`weights` are in MU, and 1 by default. Without `far`, only the sparse matrix counts."""
+    """Add up the beamlets of the file `path`, and write their dose to the RTDOSE `out`.
+
+    `weights` are in MU, as an array or a CSV file, and 1 by default. Without `far`, only the sparse matrix
+    counts.
+    """
     path, weights, out = as_path(path), as_path(weights), as_path(out)
     with collect_warnings() as warnings:
-        check_outputs([out], [path, weights if isinstance(weights, Path) else None])
+        check_outputs([out], inputs := tuple(one for one in (path, weights) if isinstance(one, Path)))
         file = open_beamlets(path)
         if isinstance(weights, Path):
             weights_mu = read_weights(weights, file.count)
@@ -131,16 +122,10 @@ def sum_beamlets(
             dose = file.dose(weights_mu, far=far)
         if not dose.values.any():
             warn("The dose is 0 on the whole grid.")
+        result = SumResult(dose, weights_mu, timing, (), file, inputs)
         if out:
-            identity = file.about.get("patient")
-            write_dose(
-                out,
-                dose,
-                frame_uid=file.about.get("frame_uid", ""),
-                patient_of=Item(dataset_of(**identity), path) if identity else None,
-                description=f"Sum of {file.count} beamlets, {file.about.get('model')}",
-            )
-    return SumResult(dose, weights_mu, timing, tuple(warnings))
+            result.write_dose(out)
+    return replace(result, warnings=tuple(warnings))
 
 
 def _settings(calculation: Calculation, *, remote: bool) -> Settings:

@@ -36,8 +36,8 @@ class PlanCheck(DoseComparison):
     outputs: tuple[Path, ...]
     log: LogReport | None = None  # what delivery logs showed
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {
+    def _keys(self) -> dict[str, Any]:
+        return super()._keys() | {
             "patient_id": self.plan.patient_id,
             "plan": self.plan.label,
             "beams": [beam.to_dict() for beam in self.beams],

@@ -34,8 +34,8 @@ class _Side(NamedTuple):
 
 
 def compare_dose(
-    reference: AnyPath | Volume | Dose,
-    evaluated: AnyPath | Volume | Dose,
+    reference: AnyPath | Volume,
+    evaluated: AnyPath | Volume,
     *,
     criteria: GammaCriteria | None = None,
     all_checks: bool = False,
@@ -135,13 +135,13 @@ def _judge(
     return full.of_gamma
 
 
-def _read(source: AnyPath | Volume | Dose, relative: bool) -> _Side:
-    if isinstance(source, Volume):
-        return _Side(source)
-    dose = source if isinstance(source, Dose) else read_dose(as_path(source), relative=relative)
+def _read(source: AnyPath | Volume, relative: bool) -> _Side:
+    dose = source if isinstance(source, Volume) else read_dose(source, relative=relative)
+    if not isinstance(dose, Dose):
+        return _Side(dose)
     if dose.volume.values.max() <= 0:
         warn(f"{dose.header.path} holds no dose above zero.")
-    return _Side(dose.volume, dose.header, None if dose.extended is dose.volume else dose.extended)
+    return _Side(dose.volume, dose.header, dose.extended)
 
 
 def _identity(wanted: _Side, found: _Side, structures: Path | None) -> Check:

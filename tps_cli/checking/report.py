@@ -16,8 +16,9 @@ from tps_cli.core.timing import Timing
 from tps_cli.epid.text import ImagedBeam
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.sampling import hottest_cm
-from tps_cli.formats.files import check_outputs, check_report_name
+from tps_cli.formats.files import check_outputs
 from tps_cli.formats.tables import write_table
+from tps_cli.reports.result import Result, Writers
 from tps_cli.reports.text import Listing, Rows
 
 if TYPE_CHECKING:
@@ -28,11 +29,11 @@ _DVH_ROWS = 501
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DoseComparison:
+class DoseComparison(Result):
     """Two doses compared and judged.
 
     `passed` is the `verdict`, whose `checks` name every figure and limit. `comparison` holds gamma, the
-    differences, the DVHs and the point doses.
+    differences, the DVHs and the point doses. `save` writes the report (.pdf or .html) and the DVHs (.csv).
     """
 
     comparison: Comparison
@@ -57,26 +58,24 @@ class DoseComparison:
         x, y, z = self.verdict.worst_place_cm or hottest_cm(self.comparison.reference).tolist()
         return x, y, z
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.verdict.line}>"
+    def _summary(self) -> str:
+        return self.verdict.line
 
-    def to_dict(self) -> dict[str, Any]:
-        """The keys of the command's `--json`."""
+    def _keys(self) -> dict[str, Any]:
         return self.comparison.to_dict() | self.verdict.to_dict()
 
-    def save(self, path: AnyPath) -> None:
-        """Write the report to `path`, as a PDF or an HTML page by its ending."""
-        path = as_path(path)
-        check_report_name(path, REPORT_ENDINGS)
-        check_outputs([path], self.inputs)
-        if path.suffix.lower() == ".html":
-            from tps_cli.checking.viewer.page import write_page
+    def _writers(self) -> Writers:
+        return {".pdf": self._write_pdf, ".html": self._write_page, ".csv": self.save_dvhs}
 
-            write_page(path, self)
-        else:
-            from tps_cli.checking.pdf import write_pdf  # Matplotlib is slow to load
+    def _write_pdf(self, path: Path) -> None:
+        from tps_cli.checking.pdf import write_pdf
 
-            write_pdf(path, self)
+        write_pdf(path, self)
+
+    def _write_page(self, path: Path) -> None:
+        from tps_cli.checking.viewer.page import write_page
+
+        write_page(path, self)
 
     def save_dvhs(self, path: AnyPath) -> None:
         """Write both cumulative histograms of every ROI to the CSV file `path`, in per cent of its volume."""

@@ -15,9 +15,11 @@ MAX_VOXELS = 400_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    origin_cm: Triple  # x, y, z of the first voxel's centre
-    spacing_cm: Triple  # x, y, z
-    counts: tuple[int, int, int]  # x, y, z
+    """`counts` voxels, `spacing_cm` apart, of which the first is centred at `origin_cm`; all are (x, y, z)."""
+
+    origin_cm: Triple
+    spacing_cm: Triple
+    counts: tuple[int, int, int]
 
     def __post_init__(self) -> None:
         for name, kind in (("origin_cm", float), ("spacing_cm", float), ("counts", int)):
@@ -65,9 +67,9 @@ class Grid:
         return ((np.asarray(points_cm, float) - self.origin_cm) / self.spacing_cm)[..., ::-1]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Volume:
-    """Values on a grid: a dose in Gy, CT numbers, or a density."""
+    """`values` [z, y, x] on a `grid`: a dose in Gy, CT numbers, or a density."""
 
     grid: Grid
     values: np.ndarray
@@ -75,3 +77,7 @@ class Volume:
     def __post_init__(self) -> None:
         if self.values.shape != self.grid.shape:
             raise ValueError(f"values of shape {self.values.shape} on a grid of shape {self.grid.shape}")
+
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, self.grid.counts))
+        return f"<{type(self).__name__} of {size} voxels, up to {self.values.max():.4g}>"

@@ -56,7 +56,7 @@ class Schedule:
     mu: float  # in each fraction
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Beam:
     number: int
     name: str
@@ -82,6 +82,9 @@ class Beam:
 
     def __str__(self) -> str:
         return f"beam {self.number}" + (f" ({self.name})" if self.name else "")
+
+    def __repr__(self) -> str:
+        return f"<{self}: {self.energy_label} {self.technique}, {self.mu or 0:.5g} MU>"
 
     @property
     def mu(self) -> float | None:
@@ -141,8 +144,10 @@ class FractionGroup:
     beams: tuple[int, ...]  # the treatment beams' numbers
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Plan:
+    """A plan's `label` and its treatment `beams`, each with its `number`, `name`, `mu` and `technique`."""
+
     beams: tuple[Beam, ...]  # the treatment beams, in the file's order
     fraction_groups: tuple[FractionGroup, ...] = ()
     skipped: tuple[SkippedBeam, ...] = ()
@@ -154,6 +159,9 @@ class Plan:
     structure_set_uid: str = ""
     path: Path | None = None
     target_rois: tuple[int | str, ...] = ()  # of its dose references: an ROI's number, or else a site's name
+
+    def __repr__(self) -> str:
+        return f"<Plan {self.label!r} of {len(self.beams)} beams>"
 
     def select(self, numbers: Collection[int] | None = None) -> tuple[Beam, ...]:
         """The beams to compute, by default all. Each is checked now, before any work is done."""

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tps_cli.core.arguments import AnyPath, AnyPaths, as_path, as_paths
 from tps_cli.core.errors import InputError, require_range
@@ -14,25 +15,67 @@ from tps_cli.core.timing import Timing, timed, untimed
 from tps_cli.dose.choices import BeamChoice, Calculation, beam_files, load_model
 from tps_cli.dose.fields import MAX_MU
 from tps_cli.epid.conversion import check_beam, prepared
-from tps_cli.epid.files.kernel_file import write_kernel
+from tps_cli.epid.files.kernel_file import kernel_record, write_kernel
 from tps_cli.epid.files.rtimage import MissingTags, find_images, read_image
-from tps_cli.epid.fitting import fit_kernel
+from tps_cli.epid.fitting import KernelFit, fit_kernel
 from tps_cli.epid.image import Acquisition, PortalImage
 from tps_cli.epid.kernel import PanelKernel
 from tps_cli.epid.matching import named
 from tps_cli.epid.open_fields import MIN_FIELD_CM, OpenImage
 from tps_cli.formats.files import check_outputs, check_report_name
+from tps_cli.reports.result import Result, Writers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
 MAX_FIT_IMAGES = 50
 
 
-@dataclass(frozen=True, eq=False)
-class KernelResult:
-    kernel: PanelKernel
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelResult(Result):
+    """A panel's fitted `kernel`. `save` writes the kernel itself (.json) and the fit's report (.pdf)."""
+
+    fit: KernelFit
+    images: Sequence[PortalImage]
     settings: Settings
     timing: Timing
     warnings: tuple[str, ...]
+    inputs: tuple[Path, ...]
+
+    @property
+    def kernel(self) -> PanelKernel:
+        return self.fit.kernel
+
+    def _summary(self) -> str:
+        kernel = self.kernel
+        return (
+            f"{kernel.machine}, {kernel.energy}, {kernel.algorithm.upper()}, from {len(self.images)} images"
+        )
+
+    def _keys(self) -> dict[str, Any]:
+        return {
+            **kernel_record(self.kernel),
+            "settings": {"algorithm": self.settings.describe()["algorithm"]},
+        }
+
+    def _writers(self) -> Writers:
+        return {".json": lambda path: write_kernel(path, self.kernel), ".pdf": self.write_report}
+
+    def write_report(self, path: Path) -> None:
+        from tps_cli.epid.kernel_report import write_kernel_report
+
+        write_kernel_report(path, self.fit, self.images, self.warnings)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of how the panel spreads a signal."""
+        from tps_cli.epid.kernel_report import draw_spread
+        from tps_cli.reports.pages import drawing
+
+        with drawing((9, 3.5)) as figure:
+            figure.suptitle(self._summary())
+            draw_spread(figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2), self.kernel.spread)
+        return figure
 
 
 def fit_epid_kernel(
@@ -48,15 +91,21 @@ def fit_epid_kernel(
     out: AnyPath | None = None,
     report: AnyPath | None = None,
 ) -> KernelResult:
-    """`images` are files or folders. `fields` and `mu` go by an image's name and beat its tags; under the
-    name "" they stand in for every image that has none. The flood field's SID is by default the images'."""
+    """Fit a panel's kernel to `images` of open fields, which are files or folders.
+
+    `beam` chooses the model, and `calculation` the algorithm. `fields` and `mu` go by an image's name, and
+    are used in place of its tags; under the name "" they stand in for every image that has none. `missing`
+    has the other tags that the images lack. `flood_corrected` says that they were divided by a flood field,
+    taken at `flood_sid_cm`, which is by default the images' own. `out` is the kernel to write, a JSON file,
+    and `report` a PDF.
+    """
     images, out, report = as_paths(images), as_path(out), as_path(report)
     check_report_name(report)
     with collect_warnings() as warnings:
         settings, folder = (calculation or Calculation()).settings(), (beam or BeamChoice()).folder()
         labels = find_images(images)
         require_range("the number of images", len(labels), 1, MAX_FIT_IMAGES)
-        check_outputs([out, report], [*(label.path for label in labels), *beam_files(folder)])
+        check_outputs([out, report], inputs := (*(label.path for label in labels), *beam_files(folder)))
         model = load_model(folder)
         all_jaws = _values(
             labels, [label.jaws for label in labels], fields or {}, "jaws", "`fields`", "10x10"
@@ -79,13 +128,12 @@ def fit_epid_kernel(
             )
             fit = fit_kernel(opened, model, settings.algorithm, folder.machine, flood_cm)
         fit = replace(fit, kernel=replace(fit.kernel, pixel_cm=pixel_cm, unit=unit))
-        if report:
-            from tps_cli.epid.kernel_report import write_kernel_report  # Matplotlib is slow to load
-
-            write_kernel_report(report, fit, portals, warnings)
-        if out:
-            write_kernel(out, fit.kernel)
-    return KernelResult(fit.kernel, settings, timing, tuple(warnings))
+    result = KernelResult(fit, portals, settings, timing, tuple(warnings), inputs)
+    if report:
+        result.write_report(report)
+    if out:
+        write_kernel(out, fit.kernel)
+    return result
 
 
 def _values(

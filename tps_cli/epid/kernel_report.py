@@ -11,7 +11,7 @@ from tps_cli.epid.fitting import KernelFit
 from tps_cli.epid.image import PortalImage
 from tps_cli.epid.kernel import Spread
 from tps_cli.epid.text import kernel_listings
-from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, Document, pdf_report
+from tps_cli.reports.pages import FAIL_COLOUR, MUTED_COLOUR, pdf_report
 
 _CURVES = (
     ("computed", "black", "solid"),
@@ -37,7 +37,9 @@ def write_kernel_report(
             "Edges are the 0.5 cm to either side of the field's edge, and tails reach 10 cm beyond it.",
             MUTED_COLOUR,
         )
-        _add_spread(document, kernel.spread)
+        document.heading("The kernel", keep_with=0.2)
+        panels = document.panels(0.2, 1, 2)
+        draw_spread(document.page.add_subplot(panels[0]), document.page.add_subplot(panels[1]), kernel.spread)
         for field, maps, jaws in zip(kernel.fields, fit.maps, fit.jaws, strict=True):
             size = "x".join(f"{round(side_cm, 1):g}" for side_cm in jaws.size_cm)
             document.heading(f"{size} cm, {field.mu:.4g} MU: {field.image}"[:90], keep_with=0.17)
@@ -60,10 +62,7 @@ def write_kernel_report(
         document.closing(rows, warnings)
 
 
-def _add_spread(document: Document, spread: Spread) -> None:
-    document.heading("The kernel", keep_with=0.2)
-    panels = document.panels(0.2, 1, 2)
-    left, right = (document.page.add_subplot(panels[0, column]) for column in (0, 1))
+def draw_spread(left: Axes, right: Axes, spread: Spread) -> None:
     radii_cm, wavenumbers = np.geomspace(0.01, 30, 200), np.geomspace(0.01, 50, 200)
     scaled = radii_cm[:, None] / np.array(spread.ranges_cm)
     left.semilogx(radii_cm, 1 - ((1 + scaled) * np.exp(-scaled)) @ np.array(spread.weights), color="black")

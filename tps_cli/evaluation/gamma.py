@@ -21,12 +21,17 @@ _FLAT_CM = 1e-6  # the thickness given to a single plane of dose
 _LEAST_LOCAL_DOSE = 1e-6  # of the normalisation dose: keeps a local tolerance above zero
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Gamma:
+    """The gamma `values` of the `points` that were counted, their `pass_rate`, and whether it `passed`."""
+
     criteria: GammaCriteria
     values: np.ndarray  # shaped like the reference; NaN at the points that are not counted
     normalisation: float  # the 100% of the criteria, in the reference's unit
     points_outside: int  # counted points that lie beyond the evaluated grid
+
+    def __repr__(self) -> str:
+        return f"<Gamma {self.pass_rate:.1f}% of {self.points:,} points pass at {self.criteria}>"
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -82,7 +87,7 @@ def pass_rate(gammas: np.ndarray) -> float:
 def gamma_index(
     reference: Volume, evaluated: Volume, criteria: GammaCriteria, *, mask: np.ndarray | None = None
 ) -> Gamma:
-    """Gamma at every voxel of `reference` that reaches the cutoff and lies in `mask` (on that grid).
+    """Gamma at every voxel of `reference` that reaches the cutoff of `criteria` and lies in `mask` (on that grid).
 
     Nothing else decides what is counted: a point with no match in `evaluated` fails.
     """

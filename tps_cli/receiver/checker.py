@@ -124,7 +124,7 @@ class Checker:
                 result = self.rules.check(dicom, own_logs if logs else None, folder / REPORT)
                 for doubt in found.doubts:
                     warn(f"The receiver waited in vain for {doubt}.")
-            keys = result.to_dict() | vars(result.timing) | {"warnings": warnings}
+            keys = result.to_dict() | {"warnings": warnings}
             write_text(folder / RESULT, json_text(keys))
         except Exception as error:  # whatever one case does, the next must be checked
             case.status, case.summary = Status.ERROR, _explained(error)

@@ -1,4 +1,3 @@
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -102,7 +101,7 @@ def compute_beamlets(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.beamlets import compute_beamlets as workflow
-        from tps_cli.beamlets.inspect_beamlets import beamlet_facts, beamlet_listings
+        from tps_cli.beamlets.inspect_beamlets import beamlet_listings
         from tps_cli.cli.dose_views import settings_view
 
         patient = anatomy.case_or_none(case_dir, plan)
@@ -152,14 +151,7 @@ def compute_beamlets(
             scheduler=scheduler,
             resume=resume,
         )
-        keys = {
-            **beamlet_facts(result.file),
-            "resumed_beams": result.resumed,
-            "left_out_beams": result.left_out,
-            "options": asdict(result.options),
-            "settings": result.settings.describe(),
-            "out": out,
-        }
+        keys = result.to_dict()
         notes = [f"Left out {result.left_out} directions that enter through a cut end."] * bool(
             result.left_out
         )

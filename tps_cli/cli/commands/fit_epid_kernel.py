@@ -76,7 +76,6 @@ def fit_epid_kernel(
         from tps_cli.core.plane import Jaws
         from tps_cli.dose.choices import Calculation
         from tps_cli.epid import fit_epid_kernel as workflow
-        from tps_cli.epid.files.kernel_file import kernel_record
         from tps_cli.epid.text import kernel_listings
 
         def jaws(text: str) -> Jaws:
@@ -97,9 +96,8 @@ def fit_epid_kernel(
             out=out,
             report=report,
         )
-        settings = {"algorithm": result.settings.describe()["algorithm"]}
         outcome.set(
-            {**kernel_record(result.kernel), "kernel": out, "report": report, "settings": settings},
+            result.to_dict() | {"kernel": out, "report": report},
             *(table(title, *listing) for title, listing in kernel_listings(result.kernel).items()),
             f"Wrote {out} and {report}.",
             timing=result.timing,

@@ -1,5 +1,4 @@
 from collections import Counter
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -86,17 +85,7 @@ def import_beam_data(
             wedge=wedge,
             chooser=ask if is_interactive() else None,
         )
-        keys = {
-            "folder": result.folder.path,
-            **{
-                key: [asdict(item) for item in result.items if item.status.name == key.upper()]
-                for key in ("taken", "present", "left_out")
-            },
-            "missing": [asdict(gap) for gap in result.missing],
-            "written": result.written,
-            "backups": result.backups,
-        }
-        outcome.set(keys, *_views(result))
+        outcome.set(result.to_dict(), *_views(result))
 
 
 def _views(result: "ImportResult") -> list[RenderableType]:

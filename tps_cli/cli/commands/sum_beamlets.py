@@ -36,7 +36,7 @@ def sum_beamlets(
         result = workflow.sum_beamlets(file, weights=weights, out=out, far=not no_far)
         count, highest_gy = result.weights_mu.size, result.dose.values.max()
         outcome.set(
-            {"beamlets": count, "max_dose_gy": highest_gy, "out": out},
+            result.to_dict() | {"out": out},
             f"The sum of {count:,} beamlets has a maximum of {highest_gy:.4g} Gy. Wrote {out}.",
             timing=result.timing,
         )

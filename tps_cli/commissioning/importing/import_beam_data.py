@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from tps_cli.commissioning.folder.calibration_file import parse_calibration, read_calibration
 from tps_cli.commissioning.folder.update import write_together
@@ -18,16 +19,44 @@ from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.formats.beam_folder import BeamFolder, Chooser
 from tps_cli.formats.preferences import find_beam_data
 from tps_cli.physics.measurements import LIMITS, Calibration
+from tps_cli.reports.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class ImportResult:
+@dataclass(frozen=True, repr=False)
+class ImportResult(Result):
+    """What became of each of the `items`, the files `written` with their `backups`, and what is `missing`."""
+
     folder: BeamFolder
     items: tuple[ImportItem, ...]
     written: tuple[Path, ...]
     backups: tuple[Path, ...]
     missing: tuple[Gap, ...]
     warnings: tuple[str, ...]
+
+    def _summary(self) -> str:
+        counts = Counter(item.status for item in self.items)
+        return f"{self.folder.path}: {', '.join(f'{count} {status}' for status, count in counts.items())}"
+
+    def _keys(self) -> dict[str, Any]:
+        return {
+            "folder": self.folder.path,
+            **{
+                status.name.lower(): [asdict(item) for item in self.items if item.status is status]
+                for status in ImportStatus
+            },
+            "missing": [asdict(gap) for gap in self.missing],
+            "written": self.written,
+            "backups": self.backups,
+        }
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the open fields' curves that the beam folder now holds."""
+        from tps_cli.commissioning.importing.plot import folder_figure
+
+        return folder_figure(self.folder)
 
 
 def import_beam_data(
@@ -45,9 +74,13 @@ def import_beam_data(
     chooser: Chooser | None = None,
     wedge: str | None = None,
 ) -> ImportResult:
-    """Add what the beam folder lacks. What it has stays, or with `replace_existing` goes to a backup.
+    """File the scans and factors in `paths`, which are files or folders, with the beam that they belong to.
 
-    `wedge` names the wedge of wedged scans and factors that do not name it themselves.
+    What its folder has stays, or with `replace_existing` goes to a backup. `beam_data`, `resources`,
+    `machine`, `energy` and `chooser` are those of `BeamChoice`. `calibration` is written like
+    "10:100:10:0.667": the field, the SSD, the depth and the cGy per MU. For files that do not say,
+    `ssd_cm` is that of the scans, `factor_ssd_cm` and `factor_depth_cm` are the output factors' setup, and
+    `wedge` names the wedge.
     """
     paths, beam_data, resources = as_paths(paths), as_path(beam_data), as_path(resources)
     if not paths and calibration is None:

@@ -12,6 +12,7 @@ import scipy
 from pydicom import uid
 from pydicom.tag import Tag
 
+from tps_cli.core.arguments import AnyPath
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, warn
@@ -45,18 +46,24 @@ _FULL_SCALE = 65_535  # 16 bits: finer than any calculation, and some programs f
 _MAX_SIDE = 65_535
 
 
-@dataclass(frozen=True, eq=False)
-class Dose:
-    volume: Volume  # float32, Gy
+@dataclass(frozen=True, eq=False, repr=False)
+class Dose(Volume):
+    """A `Volume` in Gy as an RTDOSE held it, with that file's `header`."""
+
     header: DoseHeader
-    extended: Volume  # where oblique planes leave a voxel of `volume` at 0, this has the nearest dose
+    extended: Volume | None = None  # where oblique planes leave a voxel at 0, this has the nearest dose
+
+    @property
+    def volume(self) -> Volume:
+        return Volume(self.grid, self.values)
 
 
-def read_dose(path: Path, *, relative: bool = False) -> Dose:
-    """From a file, or from a folder or archive that holds one dose in parts.
+def read_dose(path: AnyPath, *, relative: bool = False) -> Dose:
+    """Read the RTDOSE at `path`, which may be a folder or an archive that holds one dose in parts.
 
     With `relative`, a dose in RELATIVE units is taken by its numbers.
     """
+    path = Path(path)
     if path.is_dir() or is_archive(path):
         doses = [entry.headers for entry in scan_folder(path) if entry.modality == "RTDOSE"]
         _require_beams_of_one_plan(path, [dose_header(parts[0]) for parts in doses])
@@ -87,7 +94,9 @@ def read_dose_parts(parts: Sequence[Item], *, relative: bool = False) -> Dose:
     volume, known = to_volume(
         first, frames, layout, places - layout.first_cm @ layout.directions[0], "the dose"
     )
-    return Dose(volume if known is None else Volume(volume.grid, volume.values * known), header, volume)
+    if known is None:
+        return Dose(volume.grid, volume.values, header)
+    return Dose(volume.grid, volume.values * known, header, volume)
 
 
 def summed(doses: Sequence[Dose]) -> Dose:
@@ -106,9 +115,9 @@ def summed(doses: Sequence[Dose]) -> Dose:
         warn(
             f"The {len(doses)} parts of the dose have different grids, and are added where all of them reach."
         )
-    total = Volume(grid, reduce(np.add, (_on(dose.volume, grid) for dose in doses)))
+    total = reduce(np.add, (_on(dose, grid) for dose in doses))
     beams = tuple(sorted({number for dose in doses for number in dose.header.beams}))
-    return Dose(total, replace(doses[0].header, beams=beams), total)
+    return Dose(grid, total, replace(doses[0].header, beams=beams))
 
 
 def _same_grid(one: Grid, other: Grid) -> bool:

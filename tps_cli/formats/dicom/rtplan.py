@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tps_cli.core.arguments import AnyPath
 from tps_cli.core.energy import MAX_ENERGY_MV, Energy
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.plan import NO_MU, Beam, Block, FractionGroup, Plan, Schedule, SkippedBeam
@@ -21,7 +22,9 @@ _CONSTANTS = {"NominalBeamEnergy": 1, "IsocenterPosition": 3}
 _TABLE_POSITIONS = ("TableTopVerticalPosition", "TableTopLongitudinalPosition", "TableTopLateralPosition")
 
 
-def read_plan(path: Path) -> Plan:
+def read_plan(path: AnyPath) -> Plan:
+    """Read the RTPLAN at `path`."""
+    path = Path(path)
     item = open_dicom(path, "RTPLAN")
     if item.has("ApplicationSetupSequence"):
         raise item.error("brachytherapy is not modelled", "Choose a plan of photon beams.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from tps_cli.core.arguments import AnyPath
 from tps_cli.core.errors import InputError
 from tps_cli.formats import sheets
 from tps_cli.formats.files import decode, read_bytes
@@ -36,9 +37,9 @@ def is_scan_file(path: Path, *, or_sheet: bool = True) -> bool:
     return bool(_scan_sheets(path, read_bytes(path) if sheets.is_zip(head) else head))
 
 
-def read_scans(path: Path) -> list[Scan]:
-    """Every curve in the file, in file order, whatever its radiation. A damaged file is refused whole."""
-    scans = salvage_scans(path)
+def read_scans(path: AnyPath) -> list[Scan]:
+    """Every curve of the tank export at `path`, in its order. A damaged file is refused whole."""
+    scans = salvage_scans(Path(path))
     for scan in scans:
         if scan.damage:
             raise scan.damage

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tps_cli.core.errors import InputError
-from tps_cli.physics.measurements import FieldSize
+from tps_cli.physics.measurements import FieldSize, field_name
 
 ScanAxis = Literal["depth", "x", "y", "diagonal", "other"]
 MAX_MAGNITUDE = 1e30  # no reading is larger, and arithmetic on larger ones would overflow
@@ -22,9 +22,12 @@ class Track(NamedTuple):
     off_axis_cm: float = 0.0  # by how much the scan's line misses the beam axis
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """The points are as stored: in any order, perhaps repeated. None means that the file does not say."""
+    """A curve of some `kind`: the `dose` at each `position_cm`, for a `field_cm` at an `ssd_cm`.
+
+    The points are as stored: in any order, perhaps repeated. None means that the file does not say.
+    """
 
     file: Path
     line: int | None  # where the curve starts in a text file
@@ -57,6 +60,11 @@ class Scan:
     shaped_by: str | None = None  # "jaws" or "leaves"
     jaws_cm: FieldSize | None = None  # behind a field that the leaves shape
     damage: InputError | None = None  # why its points cannot be trusted
+
+    def __repr__(self) -> str:
+        size = field_name(self.field_cm) if self.field_cm else "no stated field"
+        depth = "" if self.depth_cm is None else f" at {self.depth_cm:g} cm"
+        return f"<Scan {self.kind} of {size}{depth}, {self.dose.size} points>"
 
     @property
     def wedged(self) -> bool:
