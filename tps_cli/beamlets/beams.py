@@ -36,20 +36,23 @@ from tps_cli.physics.phantom import phantom_geometry
 
 @dataclass(frozen=True, eq=False)
 class BeamSet:
-    """An aperture, which is a `field` or a `target`, and directions: `angles`, `four_pi`, or else the plan's.
+    """The beams to divide into beamlets: an aperture, and the directions that it is seen from.
 
-    On a phantom without any of those, there is one beam at angles of 0.
+    The aperture is a `field`, or the outline of the ROI `target` grown by `margin_cm`. The directions are
+    `angles`, which is a CSV file or [beam, (gantry, couch, collimator)], or `four_pi` spread evenly over a
+    sphere, or else those of the beams `numbers` of the `plan`, by default all. On a phantom with none of
+    those there is one beam at angles of 0. `isocentre_cm` is by default the plan's, the target's centre, or
+    that of a phantom at `ssd_cm`.
     """
 
     field: Jaws | None = None
-    target: str | None = None  # an ROI
+    target: str | None = None
     margin_cm: float = 0.0
-    # A CSV file, or [beam, (gantry, couch, collimator)].
     angles: AnyPath | Sequence[Sequence[float]] | None = None
     four_pi: int | None = None
     plan: Choice = None
-    numbers: Sequence[int] = ()  # of the plan's beams; by default all
-    isocentre_cm: Triple | None = None  # by default the plan's, the target's centre, or that of `ssd_cm`
+    numbers: Sequence[int] = ()
+    isocentre_cm: Triple | None = None
     ssd_cm: float = 100.0
 
     def __post_init__(self) -> None:

@@ -19,17 +19,22 @@ MAX_BEAMLETS_PER_BEAM = 20_000
 
 @dataclass(frozen=True)
 class BeamletOptions:
-    """Lengths across the beam are at the isocentre plane."""
+    """How beamlets are computed and kept. Lengths across the beam are at the isocentre plane.
+
+    A beamlet is `beamlet_cm` square. Its near dose reaches `context_radius_cm` from its edge, by default as
+    far as the density and the energy need. That beyond, and that below `threshold` of its peak, is kept on
+    a grid of `far_spacing_cm`. With `aligned` the rays are in step with the beamlets, and without they are
+    those of the broad beam; by default the aperture decides. `supersample` rays are traced along each side
+    of a cell, by default 2 if aligned and else 1. One pass of contexts takes at most `batch_mb`.
+    """
 
     beamlet_cm: float = 0.5
-    context_radius_cm: float | None = None  # from the beamlet's edge; None suits it to density and energy
-    threshold: float = 0.001  # of each beamlet's peak; what is lower goes to the far part
+    context_radius_cm: float | None = None
+    threshold: float = 0.001
     far_spacing_cm: float = 1.5
-    aligned: bool | None = (
-        None  # rays in step with the beamlets, or those of the broad beam; None: by aperture
-    )
-    supersample: int | None = None  # rays traced along each side of a cell; None: 2 if aligned, else 1
-    batch_mb: float = 256.0  # the most that one pass of contexts may take
+    aligned: bool | None = None
+    supersample: int | None = None
+    batch_mb: float = 256.0
 
     def __post_init__(self) -> None:
         require_range("the beamlet's side", self.beamlet_cm, 0.1, 5, "cm")

@@ -10,7 +10,7 @@ from tps_cli.core.wording import worded
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the place in it, the cause and the remedy."""
+    """Bad input. The message names the `file`, the `line` in it, the `cause` and the `remedy`."""
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ MAX_VOXELS = 400_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    """`counts` voxels, `spacing_cm` apart, of which the first is centred at `origin_cm`; all are (x, y, z)."""
+    """`counts` voxels, `spacing_cm` apart, with the first centred at `origin_cm`. All are (x, y, z)."""
 
     origin_cm: Triple
     spacing_cm: Triple

@@ -37,15 +37,21 @@ from tps_cli.formats.beam_folder import list_beams
 
 @dataclass(frozen=True)
 class PortalImages(Delivery):
-    """Images taken in air, each of one fraction. With a plan they take the place of its beams' fluence."""
+    """`images` taken in air, each of one fraction. With a plan they take the place of its beams' fluence.
 
-    images: AnyPaths  # files or folders
-    kernels: AnyPaths  # one for each energy
-    beams: Collection[int] = ()  # their numbers; by default every treatment beam
-    by_hand: Mapping[str | Path, int] = field(default_factory=dict)  # an image's name, and its beam's number
+    They are files or folders, and `kernels` has one file for each energy. `beams` are the numbers of those
+    to compute, by default all. `by_hand` gives a beam's number by an image's name, and `missing` the tags
+    that the images lack. Their fluence is judged against the plan's by `criteria`. On a phantom with no
+    plan, `aim` places them.
+    """
+
+    images: AnyPaths
+    kernels: AnyPaths
+    beams: Collection[int] = ()
+    by_hand: Mapping[str | Path, int] = field(default_factory=dict)
     missing: MissingTags | None = None
-    criteria: GammaCriteria = field(default_factory=GammaCriteria)  # for the fluence
-    aim: Aim = field(default_factory=Aim)  # on a phantom with no plan
+    criteria: GammaCriteria = field(default_factory=GammaCriteria)
+    aim: Aim = field(default_factory=Aim)
 
     @cached_property
     def _image_paths(self) -> list[Path]:

@@ -87,9 +87,10 @@ def pass_rate(gammas: np.ndarray) -> float:
 def gamma_index(
     reference: Volume, evaluated: Volume, criteria: GammaCriteria, *, mask: np.ndarray | None = None
 ) -> Gamma:
-    """Gamma at every voxel of `reference` that reaches the cutoff of `criteria` and lies in `mask` (on that grid).
+    """Gamma by `criteria` at every voxel of `reference` that reaches the cutoff and lies in `mask`.
 
-    Nothing else decides what is counted: a point with no match in `evaluated` fails.
+    The mask is on the reference's grid. Nothing else decides what is counted: a point with no match in
+    `evaluated` fails.
     """
     wanted, dose = _finite(reference.values, "reference"), _finite(evaluated.values, "evaluated")
     normalisation, counted = counted_points(wanted, criteria, mask)

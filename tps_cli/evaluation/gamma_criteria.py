@@ -19,13 +19,19 @@ class Grade(StrEnum):
 
 @dataclass(frozen=True)
 class GammaCriteria:
+    """A point passes within `percent` of the dose or `dta_mm`, and `pass_rate_percent` of them must.
+
+    The dose is `normalisation`, by default the reference's maximum, or with `local` the point's own. Points
+    below `cutoff_percent` of the first are not counted. The search stops at `max_gamma`.
+    """
+
     percent: float = 3.0
     dta_mm: float = 2.0
     cutoff_percent: float = 10.0
     local: bool = False
     pass_rate_percent: float = TG218_TOLERANCE_PERCENT
-    normalisation: float | None = None  # the dose that stands for 100%; by default the reference's maximum
-    max_gamma: float = 10.0  # the search stops here, and a worse point is given this value
+    normalisation: float | None = None
+    max_gamma: float = 10.0
 
     def __post_init__(self) -> None:
         require_range("the dose criterion", self.percent, 0.01, 100, "%")

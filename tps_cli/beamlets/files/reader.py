@@ -121,6 +121,7 @@ class BeamletFile:
 
 
 def open_beamlets(path: PathLike[str] | str) -> BeamletFile:
+    """Open the beamlet file at `path`. Its doses are read only when they are asked for."""
     path = Path(path)
     if not path.exists() and partial_folder(path).is_dir():
         raise InputError("its calculation was interrupted", "Repeat that command with `resume`.", file=path)

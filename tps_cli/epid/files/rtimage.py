@@ -31,13 +31,17 @@ _SATURATED_SHARE = 0.001
 
 @dataclass(frozen=True)
 class MissingTags:
-    """What stands in where an image lacks a tag. An image's own value always holds."""
+    """What stands in where an image lacks a tag. An image's own value always holds.
+
+    `sid_cm` and `sad_cm` are from the source to the panel and to the isocentre. `pixel_mm`, and `offset_cm`
+    of the image's centre from the axis, are on the panel. `invert` says that the values fall with dose.
+    """
 
     sid_cm: float | None = None
     sad_cm: float | None = None
-    pixel_mm: float | None = None  # on the panel
-    offset_cm: tuple[float, float] | None = None  # of the image's centre from the axis, on the panel
-    invert: bool = False  # the stored values fall with dose
+    pixel_mm: float | None = None
+    offset_cm: tuple[float, float] | None = None
+    invert: bool = False
 
     def __post_init__(self) -> None:
         for offset_cm in self.offset_cm or ():
