@@ -44,6 +44,15 @@ class Design:
     in_lung: bool = False  # then each target holds a tumour
     slit_cm: float = 40.0  # an arc's leaves sweep a slit this wide across the targets
 
+    @property
+    def targets(self) -> dict[str, tuple]:
+        margins_cm = {"PTV": 0.0, "GTV": 0.4} if self.in_lung else {"PTV": 0.0}
+        return {
+            f"{kind}{number}": (centre_cm, radius_cm - margin_cm)
+            for number, (centre_cm, radius_cm) in enumerate(self.spheres_cm, 1)
+            for kind, margin_cm in margins_cm.items()
+        }
+
 
 DESIGNS = {
     "stereotactic": Design(
@@ -102,12 +111,10 @@ def identity(folder: Path) -> dict[str, str]:
 
 
 def write_case(design: Design, folder: Path) -> None:
-    organs = {name: organ for name, organ in thorax.ORGANS.items() if name != "PTV"}
-    organs["GTV"] = organs["GTV"]._replace(ct_number=organs["Lung_R"].ct_number, kind=None)
-    for number, (centre_cm, radius_cm) in enumerate(design.spheres_cm, 1):
-        if design.in_lung:
-            organs[f"Tumour {number}"] = thorax.Organ(thorax.ellipsoid(centre_cm, radius_cm - 0.4), 30)
-        organs[f"PTV{number}"] = thorax.Organ(thorax.ellipsoid(centre_cm, radius_cm), None, "PTV")
+    organs = {name: organ for name, organ in thorax.ORGANS.items() if name not in ("GTV", "PTV")}
+    for name, sphere_cm in design.targets.items():
+        kind = name[:3]
+        organs[name] = thorax.Organ(thorax.ellipsoid(*sphere_cm), 30 if kind == "GTV" else None, kind)
     thorax.write_thorax(folder, organs)
     write_plan(design, folder, folder / "plan.dcm")
 
@@ -172,7 +179,7 @@ def run(name: str, work: Path, beam: tps.BeamChoice, calibration: float) -> Iter
     write_case(design, folder)
     for error, planned in planned_doses(design, folder, beam, calibration):
         right = planned if right is None else right
-        regions = [planned >= 0.7 * planned.max(), *(sphere(*target) for target in design.spheres_cm)]
+        regions = [planned >= 0.7 * planned.max(), *(sphere(*target) for target in design.targets.values())]
         high, *targets = (100 * (right[region].mean() / planned[region].mean() - 1) for region in regions)
         target = max(targets, key=abs)
         write_dose(folder, planned, folder / "dose.dcm")

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.comparison.doses import dose, prism, rectangle
 from tps_cli.checking.analysis import Analysis
@@ -75,7 +77,7 @@ def test_the_line_says_which_check_failed_where_and_by_how_much():
     assert verdict.line.startswith(
         "FAIL, out of tolerance: target Small is 9.00% low (limit ±5%), at (39, -1, -1) mm"
     )
-    assert "and so fails Large; the high dose's mean is 6.00% low (limit ±3%)" in verdict.line
+    assert "and Large fails too; the high dose's mean is 6.00% low (limit ±3%)" in verdict.line
     assert verdict.worst_place_cm == pytest.approx((4, 0, 0), abs=0.13)
 
 
@@ -112,6 +114,26 @@ def test_a_target_in_the_bath_or_on_a_flank_is_shown_but_not_judged():
         ("Bath", False, 15),
         ("Flank", False, 15),
     ]
+
+
+def test_a_target_in_a_high_bath_is_not_judged_and_one_that_stands_out_of_it_is():
+    planned = lesions(small=0.8, bath=2)  # 8 Gy in 6 Gy, beside 20 Gy
+    ours = changed(planned, 1.07, lambda x, y, z: x > 0)
+    assert "target: Bath" not in failed(
+        verdict := verdict_on(planned, ours, LARGE, SMALL, box("Bath", 5, 3.5))
+    )
+    assert failed(verdict) == {"target: Small": 7}
+
+
+def test_a_wide_target_with_a_boost_of_over_twice_its_dose_is_judged():
+    def gy(x, y, z):
+        reach = np.maximum(np.abs(x), np.maximum(np.abs(y), np.abs(z)))
+        return np.select([reach < 0.75, reach < 3.25], [50, 20], 8)
+
+    planned = dose(gy, GRID)
+    ours = changed(planned, 1.06, lambda *place: gy(*place) == 20)
+    verdict = verdict_on(planned, ours, box("Boost", 0), box("Brain", 0, half=3))
+    assert list(failed(verdict)) == ["target: Brain"]
 
 
 def test_a_target_that_only_one_dose_treats_fails():
@@ -182,3 +204,23 @@ def test_compare_dose_keeps_to_gamma_but_warns_unless_asked():
     assert (
         compare_dose(*doses, target_percent=7).passed and not compare_dose(lesions(), lesions(1.01)).warnings
     )
+
+
+def test_a_plane_through_a_target_is_judged_but_does_not_cover_it():
+    plane = Grid((*GRID.origin_cm[:2], 0.125), GRID.spacing_cm, (*GRID.counts[:2], 1))
+    doses = (Volume(plane, whole.values[16:17]) for whole in (lesions(), lesions(small=1.06)))
+    assert failed(verdict_on(*doses, SMALL)) == {"coverage": 25, "target: Small": 6}
+
+
+@given(
+    counts=st.tuples(*[st.integers(1, 9)] * 3),
+    spacing_cm=st.tuples(*[st.floats(0.05, 2)] * 3),
+    scale=st.floats(0.5, 2),
+    seed=st.integers(0, 99),
+)
+def test_any_dose_gets_a_verdict_that_reads_its_scale(counts, spacing_cm, scale, seed):
+    grid = Grid((0, 0, 0), spacing_cm, counts)
+    values = np.random.default_rng(seed).uniform(0.01, 1, grid.shape).astype(np.float32) ** 3
+    verdict = compare_dose(Volume(grid, values), Volume(grid, values * scale), all_checks=True).verdict
+    means = [check.value for check in verdict.checks if check.kind in ("high dose", "target")]
+    assert means[1:] and means == pytest.approx([100 * (scale - 1)] * len(means), abs=1e-3)

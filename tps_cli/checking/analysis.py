@@ -15,9 +15,9 @@ from tps_cli.core.structures import Roi, StructureSet
 from tps_cli.evaluation.comparison import DEFAULT_METRICS, Comparison, compare
 from tps_cli.evaluation.dvh import Metric
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.physics.body import NO_ANATOMY
 
 COMPARING_BYTES = 24  # for each voxel of the reference, beside the two doses
-_NO_ANATOMY = ("SUPPORT", "FIXATION", "BOLUS")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Analysis:
             require_range("`high_dose_percent`", high_dose_percent, 0.01, 100, "%"),
             require_range("`target_percent`", target_percent, 0.01, 100, "%"),
             rescale,
-            list(named) or [roi for roi in structures.rois if roi.kind not in _NO_ANATOMY],
+            list(named) or [roi for roi in structures.rois if roi.kind not in NO_ANATOMY],
             None if within is None else structures.find(within),
             target_rois(structures, targets, referenced),
             tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, as_texts(metrics))])),

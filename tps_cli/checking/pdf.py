@@ -49,12 +49,12 @@ def write_pdf(path: Path, result: DoseComparison) -> None:
 def fill(document: Document, result: DoseComparison) -> None:
     comparison, verdict = result.comparison, result.verdict
     _add_verdict(document, result)
+    _add_distributions(document, comparison)
     if result.imaged:
         add_fluences(document, result.imaged)
     _add_planes(document, "Isodoses and gamma at the worst place", result, result.worst_place_cm)
     if (failing_cm := verdict.of_gamma.checks[0].place_cm) and failing_cm != result.worst_place_cm:
         _add_planes(document, "Through the largest region that fails gamma", result, failing_cm)
-    _add_distributions(document, comparison)
     _add_dvhs(document, comparison, verdict)
     for heading, (headings, rows) in {"Point doses": text.point_listing(comparison), **result.tables}.items():
         if rows:

@@ -54,11 +54,11 @@ class DosePair:
 
     @cached_property
     def either_gy(self) -> np.ndarray:
-        """The higher of the two, so that a dose which one of them lacks is still seen."""
+        """The higher of the two, so that a dose which one of them lacks is still seen. NaN with neither."""
         either = np.fmax(self.planned_gy, self.evaluated_gy)
         if self.surroundings and (unknown := np.isnan(either)).any():
             either[unknown] = resample(self.surroundings, self.grid).values[unknown]
-        return np.nan_to_num(either, copy=False)
+        return either
 
     @cached_property
     def body(self) -> np.ndarray:

@@ -12,15 +12,14 @@ from tps_cli.checking.region import Coverage, DosePair
 from tps_cli.core.arguments import as_texts
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Triple, Volume
-from tps_cli.core.structures import Roi, StructureSet
+from tps_cli.core.structures import TARGET_KINDS, Roi, StructureSet
 from tps_cli.evaluation.sampling import centre_of_largest_cm, part_of, resample
 
-TARGET_KINDS = ("PTV", "ITV", "CTV", "GTV")
 SKIN_CM = 0.5  # in the build-up, planning systems differ from one another and from measurement
-_NEAR_CM = 1.0
-# A plan treats a target whose mean dose reaches both of these. Any other lies in the low-dose bath, or on
-# the flank of another target's dose. A stereotactic target's rim gets half its peak, so its mean gets more.
-_TREATED_OF_MAXIMUM, _TREATED_OF_NEAR = 0.2, 0.5
+_RING_CM = 1.0, 2.0  # round a target: beyond its margins, and yet in its own fall-off
+# A plan treats a target with a high mean dose, and none with a low one, in shares of the maximum. Between the
+# two it must stand out: over its ring's median, unlike a bath, and near its ring's top, unlike a flank.
+_NEVER_TREATED, _ALWAYS_TREATED, _OF_RING_MEDIAN, _OF_RING_TOP = 0.2, 0.5, 1.15, 0.5
 # A peak is the connected dose above a share of its own top. Those under the least height are mostly streaks.
 _PEAK_SHARE, _LEAST_PEAK, _MOST_PEAKS = 0.8, 0.4, 40
 _LEVEL_STEP = 0.95
@@ -83,11 +82,11 @@ def measure_targets(pair: DosePair, rois: Mapping[Roi, str]) -> tuple[Target, ..
     """The ROIs, and where none of them can be judged, the dose's peaks too. Those judged come first."""
     targets = []
     for roi, source in rois.items():
-        near = pair.around(roi.bounds_cm, _NEAR_CM)
+        near = pair.around(roi.bounds_cm, _RING_CM[1])
         targets.append(_measure(roi.name, source, near, _voxels_of(roi, near.grid), pair.maximum_gy))
     if not any(target.judged for target in targets):
         for number, peak in enumerate(_peaks(pair), 1):
-            near = pair.around(peak.grid.bounds_cm, _NEAR_CM)
+            near = pair.around(peak.grid.bounds_cm, _RING_CM[1])
             inside = resample(peak, near.grid).values > 0.5
             targets.append(_measure(f"peak {number}", "peak", near, inside, pair.maximum_gy))
     return tuple(sorted(targets, key=lambda target: not target.judged))
@@ -113,7 +112,7 @@ def _measure(name: str, source: str, near: DosePair, inside: np.ndarray, maximum
     shown = next((part for part in (judged, in_body & near.compared) if part.any()), inside)
     coverage = near.coverage(deep if in_body.any() else inside) if treated else Coverage()
     if not treated:
-        note = "not treated by this plan"
+        note = "beyond both doses" if np.isnan(near.either_gy[inside]).all() else "not treated by this plan"
     elif not judged.any():
         note = coverage.cause or f"in the first {10 * SKIN_CM:g} mm of skin"
     else:
@@ -137,13 +136,19 @@ def _below_skin(near: DosePair) -> np.ndarray:
 
 
 def _is_treated(near: DosePair, inside: np.ndarray, maximum_gy: float) -> bool:
-    mean_gy = near.either_gy[inside].mean(dtype=float)
-    if mean_gy < _TREATED_OF_MAXIMUM * maximum_gy:
-        return False
-    reach = 2 * np.rint(_NEAR_CM / np.array(near.grid.spacing_cm[::-1])).astype(int) + 1
-    return bool(
-        mean_gy >= _TREATED_OF_NEAR * near.either_gy[scipy.ndimage.maximum_filter(inside, reach)].max()
+    known = inside & ~np.isnan(near.either_gy)
+    mean_gy = near.either_gy[known].mean(dtype=float) if known.any() else 0.0
+    if not _NEVER_TREATED * maximum_gy <= mean_gy < _ALWAYS_TREATED * maximum_gy:
+        return bool(mean_gy >= _ALWAYS_TREATED * maximum_gy)
+    inner, outer = (
+        scipy.ndimage.maximum_filter(
+            inside, [2 * round(cm / step) + 1 for step in near.grid.spacing_cm[::-1]]
+        )
+        for cm in _RING_CM
     )
+    ring_gy = near.either_gy[outer & ~inner & near.body & ~np.isnan(near.either_gy)]
+    median_gy, top_gy = np.percentile(ring_gy, [50, 95]) if ring_gy.size else (0, 0)
+    return bool(mean_gy >= max(_OF_RING_MEDIAN * median_gy, _OF_RING_TOP * top_gy))
 
 
 def _peaks(pair: DosePair) -> Iterator[Volume]:

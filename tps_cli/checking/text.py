@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from tps_cli.checking.targets import TARGET_KINDS, Target
+from tps_cli.checking.targets import Target
 from tps_cli.checking.verdict import Verdict
+from tps_cli.core.structures import TARGET_KINDS
 from tps_cli.evaluation.checks import Check, rounded_down
 from tps_cli.evaluation.comparison import Comparison, RoiComparison
 from tps_cli.evaluation.dvh import Metric

@@ -189,6 +189,6 @@ def _rank(check: Check) -> tuple[int, float]:
 
 
 def _also(others: Sequence[Check]) -> str:
-    names = [check.subject for check in others]
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return f", and so {'fail' if names[1:] else 'fails'} {', '.join(names[:_MOST_NAMED])}{more}" * bool(names)
+    names = ", ".join(check.subject for check in others[:_MOST_NAMED])
+    more = f" and {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
+    return f", and {names}{more} {'fail' if others[1:] else 'fails'} too" * bool(others)

@@ -14,7 +14,7 @@ from tps_cli.core.outlines import edges_of, filled, overlap, region_of
 Contours = dict[float, list[np.ndarray]]  # by ascending z: polygons [vertex, (x, y)]
 
 MAX_SLICE_CM = 1.0
-TARGET_KINDS = ("PTV", "CTV", "GTV")
+TARGET_KINDS = ("PTV", "ITV", "CTV", "GTV")
 _USUAL_SLICE_CM = 0.525  # the thickest slices that are contoured today, with room for rounding
 _UNKNOWN_SLICE_CM = 0.1
 _ON_SLICE_CM = 0.03  # rounding may set a contour this far from the slice that it was drawn on

@@ -43,10 +43,8 @@ def ellipsoid(centre_cm: Triple, radii_cm: Triple | float, power: float = 2) -> 
     radii = np.broadcast_to(radii_cm, 3)
 
     def distance(x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
-        parts = (
-            np.abs((u - centre) / radius) ** power
-            for u, centre, radius in zip((x, y, z), centre_cm, radii, strict=True)
-        )
+        offsets = x - centre_cm[0], y - centre_cm[1], np.asarray(z - centre_cm[2])
+        parts = (np.abs(offset / radius) ** power for offset, radius in zip(offsets, radii, strict=True))
         return (sum(parts) ** (1 / power) - 1) * radii.min()
 
     return distance
@@ -55,14 +53,11 @@ def ellipsoid(centre_cm: Triple, radii_cm: Triple | float, power: float = 2) -> 
 _BODY = ellipsoid((0, 0, 0), (16, 10.8, 100), 2.6)
 _HEART, _CORD = ellipsoid((1.8, -2.6, -3.5), (5.2, 4.4, 5.5)), ellipsoid((0, 7.2, 0), (0.55, 0.5, 100))
 _SPINE = ellipsoid((0, 5.7, 0), (1.9, 2.9, 100))
-_TUMOUR = ellipsoid(TUMOUR_CM, 1.4)
 
 
 def _lung(side: int) -> Shape:
     bulk = ellipsoid((7.4 * side, 0.3, -3), (6.2, 8.4, 14), 2.3)
-    return lambda *p: np.max(
-        [bulk(*p), _BODY(*p) + 2.5, 0.4 - _HEART(*p), 0.6 - _SPINE(*p), -_TUMOUR(*p)], axis=0
-    )
+    return lambda *p: np.max([bulk(*p), _BODY(*p) + 2.5, 0.4 - _HEART(*p), 0.6 - _SPINE(*p)], axis=0)
 
 
 def _ribs(x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
@@ -79,7 +74,7 @@ ORGANS = {  # later ones lie over earlier ones
     "Heart": Organ(_HEART, 55, "ORGAN"),
     "Lung_R": Organ(_lung(-1), -740, "ORGAN"),
     "Lung_L": Organ(_lung(1), -740, "ORGAN"),
-    "GTV": Organ(_TUMOUR, 30, "GTV"),
+    "GTV": Organ(ellipsoid(TUMOUR_CM, 1.4), 30, "GTV"),
     "PTV": Organ(ellipsoid(TUMOUR_CM, 1.9), None, "PTV"),
 }
 
@@ -101,7 +96,8 @@ def write_thorax(folder: Path, organs: Mapping[str, Organ] = ORGANS) -> None:
 
 
 def _on_plane(shape: Shape, z_cm: float) -> np.ndarray:
-    return shape(*np.meshgrid(*GRID.axes_cm[:2]), z_cm)
+    x, y = np.meshgrid(*GRID.axes_cm[:2])
+    return shape(x, y, z_cm)
 
 
 def _ct_slice(organs: Mapping[str, Organ], z_cm: float) -> Dataset:
@@ -183,7 +179,7 @@ def _structure_set(organs: Mapping[str, Organ], slices: list[Dataset]) -> Datase
 def _contours(shape: Shape, slices: list[Dataset]) -> list[Dataset]:
     contours = []
     for z_cm, image in zip(GRID.axes_cm[2].tolist(), slices, strict=True):
-        for closed in contour_generator(*GRID.axes_cm[:2], _on_plane(shape, z_cm)).lines(0):
+        for closed in contour_generator(GRID.axes_cm[0], GRID.axes_cm[1], _on_plane(shape, z_cm)).lines(0):
             outline_cm = np.asarray(closed)[: -1 : 1 + len(closed) // 100]
             points_mm = 10 * np.column_stack([outline_cm, np.full(len(outline_cm), z_cm)])
             contours.append(
