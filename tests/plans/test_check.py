@@ -113,6 +113,14 @@ def test_every_view_shows_a_target_that_fails_while_gamma_passes(run, export, tp
     assert run("check-plan", case, *loose, "--target", "BODY").code == 0
 
 
+def test_the_result_fits_one_screen_and_verbose_adds_the_rest_before_it(run, export, tps):
+    short, long = (
+        tps("check-plan", export("case"), "--beam-data", "models", *more).out for more in ([], ["--verbose"])
+    )
+    assert len(short.splitlines()) <= 24 and "azimuth_angles" not in short and "azimuth_angles" in long
+    assert short.splitlines()[-1] == long.splitlines()[-1] and short.splitlines()[-1].startswith("PASS")
+
+
 def test_a_dose_reference_makes_an_organ_a_target(run, export):
     case = export("case")
     body = m.roi("BODY", m.prism(m.circle(1) * (64, 51.2), np.arange(-38, 39, 4)), "EXTERNAL")

@@ -9,8 +9,6 @@ from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5
 from tps_cli.reports.inspection import Inspection, TitledListing
 
-_BEAMS_SHOWN = 20
-
 
 def inspect_beamlets(path: Path) -> Inspection | None:
     if not path.is_file() or hdf5.kind_of(path) != KIND:
@@ -57,11 +55,8 @@ def beamlet_listings(file: BeamletFile) -> list[TitledListing]:
         ("ROIs", ", ".join(file.roi_names) or "none"),
     ]
     headings = ("gantry_deg", "couch_deg", "collimator_deg", "beamlets")
-    rows = [
-        (n, *(f"{beam[key]:.5g}" for key in headings)) for n, beam in enumerate(facts["beams"][:_BEAMS_SHOWN])
-    ]
-    more = f" (the first {_BEAMS_SHOWN}; the JSON has all)" if len(file.beams) > _BEAMS_SHOWN else ""
+    rows = [(n, *(f"{beam[key]:.5g}" for key in headings)) for n, beam in enumerate(facts["beams"])]
     return [
         TitledListing("Beamlets", ("file", file.path.name), summary),
-        TitledListing(f"Beams{more}", ("beam", *headings), rows),
+        TitledListing("Beams", ("beam", *headings), rows),
     ]

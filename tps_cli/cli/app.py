@@ -8,12 +8,14 @@ from typing import Annotated
 import typer
 
 from tps_cli.cli import commands, flags
+from tps_cli.cli.details import with_verbose
 from tps_cli.cli.groups import flags_of, flattened
+from tps_cli.cli.help import Command, Program
 from tps_cli.cli.options import Panel
 from tps_cli.cli.terminal import spell_missing_letters
 from tps_cli.core.version import VERSION
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Program, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _show_version(wanted: bool) -> None:
@@ -38,9 +40,9 @@ def _register_commands() -> None:
     names = [found.name for found in pkgutil.iter_modules(commands.__path__)]
     modules = {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
     for name in sorted(names, key=lambda name: list(Panel).index(modules[name].PANEL)):
-        function = flattened(getattr(modules[name], name))
+        function = with_verbose(flattened(getattr(modules[name], name)))
         flags.KNOWN.update(flags_of(function))
-        app.command(name.replace("_", "-"), rich_help_panel=modules[name].PANEL)(function)
+        app.command(name.replace("_", "-"), cls=Command, rich_help_panel=modules[name].PANEL)(function)
 
 
 _register_commands()

@@ -2,32 +2,28 @@
 
 from collections.abc import Sequence
 
-from rich.console import RenderableType
-
 from tps_cli.checking.records import beam_listing
+from tps_cli.cli.details import Detail, View
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
 from tps_cli.dose.plan_dose import BeamResult, summed_uncertainty_percent
 from tps_cli.dose.result import DoseResult
 
-_POINTS_SHOWN = 50
 
-
-def settings_view(settings: Settings) -> RenderableType:
+def settings_view(settings: Settings) -> View:
     rows = [(name, s["value"], s["source"], s.get("note", "")) for name, s in settings.describe().items()]
-    return table("Settings", ("setting", "value", "from", ""), rows)
+    return Detail("the settings", table("Settings", ("setting", "value", "from", ""), rows))
 
 
-def beam_views(beams: Sequence[BeamResult]) -> list[RenderableType]:
+def beam_views(beams: Sequence[BeamResult]) -> list[View]:
     listed = table("Beams", *beam_listing(beams))
-    listed.padding = (0, 0, 0, 0)  # the columns stay a space apart
-    views: list[RenderableType] = [listed] if listed.rows else []
+    views: list[View] = [Detail("the beams", listed)] if listed.rows else []
     if cached := sum(result.cached for result in beams):
         views.append(f"Beams taken from the cache: {cached} of {len(beams)}.")
     return views
 
 
-def noise_views(beams: Sequence[BeamResult], settings: Settings) -> list[RenderableType]:
+def noise_views(beams: Sequence[BeamResult], settings: Settings) -> list[View]:
     if (percent := summed_uncertainty_percent(beams)) is None:
         return []
     histories = sum(int(result.used["histories"]) for result in beams)
@@ -36,14 +32,13 @@ def noise_views(beams: Sequence[BeamResult], settings: Settings) -> list[Rendera
     ]
 
 
-def dose_views(result: DoseResult) -> list[RenderableType]:
+def dose_views(result: DoseResult) -> list[View]:
     keys = result.to_dict()
     place = ", ".join(f"{name} {value:.4g}" for name, value in keys["max_at"].items())
     views = [settings_view(result.settings), *beam_views(result.beams)]
     if points := keys["points"]:
-        rows = [[f"{value:.5g}" for value in point.values()] for point in points[:_POINTS_SHOWN]]
-        more = f" (the first {_POINTS_SHOWN}; --json gives all)" if len(points) > _POINTS_SHOWN else ""
-        views.append(table(f"Point doses{more}", list(points[0]), rows))
+        rows = [[f"{value:.5g}" for value in point.values()] for point in points]
+        views.append(table("Point doses", list(points[0]), rows))
     return [
         *views,
         *noise_views(result.beams, result.settings),

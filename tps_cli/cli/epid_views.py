@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
+from tps_cli.cli.details import Detail, View
 from tps_cli.cli.terminal import Outcome, table
 from tps_cli.epid import text
 from tps_cli.epid.text import ImagedBeam
-
-_IMAGES_SHOWN = 20
 
 
 def add_images(outcome: Outcome, beams: Sequence[ImagedBeam]) -> None:
@@ -15,9 +14,8 @@ def add_images(outcome: Outcome, beams: Sequence[ImagedBeam]) -> None:
         return
     keys = {**(outcome.keys or {}), "epid": [imaged.to_dict() for imaged in beams]}
     images, fluences = text.image_listing(beams), text.fluence_listing(beams)
-    more = f" (the first {_IMAGES_SHOWN}; --json gives all)" * (len(images.rows) > _IMAGES_SHOWN)
-    views = [
-        table(f"Images{more}", images.headings, images.rows[:_IMAGES_SHOWN]),
+    views: list[View] = [
+        Detail("the images", table("Images", *images)),
         *([table("Measured against planned fluence", *fluences)] if fluences.rows else []),
         *(line for imaged in beams for line in text.fault_lines(imaged)),
         *outcome.views,

@@ -92,4 +92,3 @@ ConvergedOption = Annotated[
 NoCacheOption = Annotated[
     bool, Option("--no-cache", help="Neither read nor write cached doses.", rich_help_panel=_CALCULATION)
 ]
-VerboseOption = Annotated[bool, Option("--verbose", help="Print the settings and the long tables too.")]

@@ -7,16 +7,19 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import typer
 from rich import box
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 from rich.prompt import IntPrompt
 from rich.table import Table
 from rich.text import Text
 
+from tps_cli.cli.details import MOST_ROWS, View, arranged, shortened
 from tps_cli.cli.flags import as_flag
 from tps_cli.core.errors import InputError
 from tps_cli.core.json_text import json_text
@@ -28,6 +31,7 @@ from tps_cli.core.wording import wording_settings
 
 OUT_OF_TOLERANCE, BAD_INPUT = 1, 2
 PROGRESS_DELAY_SECONDS = 1.0
+_MANY_COLUMNS = 7  # from which they stand closer, to fit 80 letters
 _SPELLED = {"γ": "gamma", "σ": "sigma", "−": "-", "≤": "<=", "≥": ">=", "→": "->", "∞": "inf", "⁹": "^9"}
 
 
@@ -54,14 +58,34 @@ def plain(value: object) -> Text:
     return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(value)))
 
 
-def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
-    """A table of plain text; a cell that is already `Text` keeps its style."""
-    view = Table(title=plain(title), title_justify="left", box=box.SIMPLE_HEAD, min_width=min(len(title), 78))
+def table(
+    title: str, headings: Sequence[str], rows: Iterable[Sequence[object]], *, most_rows: int = MOST_ROWS
+) -> Table:
+    """Of plain text, but a cell that is `Text` keeps its style. Only --verbose shows a long one whole."""
+    shown, caption = shortened(list(rows), most_rows)
+    view = Table(
+        title=plain(title),
+        caption=caption,
+        title_style="bold",
+        title_justify="left",
+        caption_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_header=any(headings),
+        show_edge=False,
+        padding=(0, 0, 0, int(len(headings) < _MANY_COLUMNS)),
+        min_width=min(max(len(title), len(caption or "")), 78),
+    )
     for heading in headings:
         view.add_column(plain(heading), overflow="fold")
-    for row in rows:
-        view.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
+    for row in shown:
+        view.add_row(*map(_cell, row))
     return view
+
+
+def _cell(value: object) -> Text:
+    if isinstance(value, Text):
+        return value
+    return verdict(value == "pass") if isinstance(value, str) and value in ("pass", "FAIL") else plain(value)
 
 
 def verdict(passed: bool) -> Text:
@@ -85,20 +109,27 @@ class Outcome:
     """What a command has to say. It is printed once the command has succeeded."""
 
     keys: Mapping[str, Any] | None = None
-    views: Sequence[RenderableType] = ()
+    views: Sequence[View] = ()
     timing: Timing | None = None
+    written: Sequence[Path] = ()
     exit_code: int = 0
 
     def set(
         self,
         keys: Mapping[str, Any],
-        *views: RenderableType,
+        *views: View,
         timing: Timing | None = None,
-        passed: bool = True,
+        written: Iterable[Path | None] = (),
+        passed: bool | None = None,
     ) -> None:
-        """`keys` go to --json and `views` to a person."""
+        """`keys` go to --json and `views` to a person. The last view is the result or the verdict."""
+        if passed is not None and views and isinstance(views[-1], str):
+            line = plain(views[-1])
+            line.stylize("bold green" if passed else "bold red")
+            views = (*views[:-1], line)
         self.keys, self.views, self.timing = keys, views, timing
-        self.exit_code = 0 if passed else OUT_OF_TOLERANCE
+        self.written = [path for path in written if path]
+        self.exit_code = 0 if passed is None or passed else OUT_OF_TOLERANCE
 
 
 @contextmanager
@@ -151,12 +182,15 @@ def _print_json(outcome: Outcome, warnings: list[str]) -> None:
 
 
 def _print_views(outcome: Outcome) -> None:
-    console = _console()
-    views = list(outcome.views)
+    console, views = _console(), arranged(outcome.views)
+    if outcome.written:
+        views.insert(-1, f"Wrote {', '.join(map(str, outcome.written))}.")
     if timing := outcome.timing:
         seconds = f"{timing.calculation_seconds:.2f} s ({timing.calculation_cpu_seconds:.2f} s of CPU)"
-        views.insert(-1, Text(f"Calculated in {seconds}.", style="dim"))  # the last view is the result
-    for view in views:
+        views.insert(-1, Text(f"Calculated in {seconds}.", style="dim"))
+    for before, view in pairwise([None, *views]):
+        if before is not None and Table in (type(before), type(view)):
+            console.line()
         console.print(plain(view) if isinstance(view, str) else view, soft_wrap=isinstance(view, str | Text))
 
 

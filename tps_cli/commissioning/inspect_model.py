@@ -6,7 +6,7 @@ from tps_cli.commissioning.report.records import model_record, model_rows, scatt
 from tps_cli.core.notices import warn
 from tps_cli.formats import hdf5, model_file
 from tps_cli.formats.beam_folder import BeamFolder
-from tps_cli.reports.inspection import Inspection, TitledListing
+from tps_cli.reports.inspection import DetailListing, Inspection, TitledListing
 
 
 def inspect_model(path: Path) -> Inspection | None:
@@ -21,7 +21,7 @@ def inspect_model(path: Path) -> Inspection | None:
         warn(message)
     listings = [TitledListing("Beam model", *model_rows(model))]
     if not model.is_ideal:
-        listings.append(TitledListing("Phantom and collimator scatter", *scatter_rows(model)))
+        listings.append(DetailListing("Phantom and collimator scatter", *scatter_rows(model)))
     return Inspection(
         "model", {**model_record(model), "inputs_sha256": inputs, "changed_inputs": changed}, listings
     )

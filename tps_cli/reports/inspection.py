@@ -11,6 +11,10 @@ class TitledListing(NamedTuple):
     rows: Sequence[Sequence[object]]
 
 
+class DetailListing(TitledListing):
+    """One that a person seldom wants."""
+
+
 @dataclass(frozen=True)
 class Inspection:
     kind: str  # what was found: "scans", "beam" and so on

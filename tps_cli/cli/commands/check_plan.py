@@ -119,7 +119,7 @@ def check_plan(
 
         if len(case_dirs) == 1:
             result = check(case_dirs[0], out)
-            show_check(outcome, result)
+            show_check(outcome, result, dvhs=bool(roi or metric), points=bool(points))
             add_images(outcome, result.imaged)
             add_logs(outcome, [result.log], result.beams)
         else:

@@ -43,7 +43,7 @@ def compare_dose(
     """
     with command(as_json, threads) as outcome:
         from tps_cli.checking import compare_dose as workflow
-        from tps_cli.cli.comparison_views import comparison_views, result_line
+        from tps_cli.cli.comparison_views import comparison_views
 
         result = workflow.compare_dose(
             reference,
@@ -62,9 +62,8 @@ def compare_dose(
         )
         outcome.set(
             result.to_dict(),
-            *comparison_views(result),
-            *(f"Wrote {path}." for path in (out, dvh) if path),
-            result_line(result.verdict.line, result.passed),
+            *comparison_views(result, dvhs=bool(structures), points=bool(points)),
+            written=(out, dvh),
             timing=result.timing,
             passed=result.passed,
         )

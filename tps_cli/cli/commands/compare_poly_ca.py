@@ -66,14 +66,13 @@ def compare_poly_ca(
         view = table(
             f"{result.beam}: computed against measured", *depth_dose_rows(result.agreements, tolerance)
         )
-        summary = (
-            f"{'Every field is' if result.passed else 'FAIL: not every field is'} within {tolerance:g}%."
-        )
+        start = "PASS:" if result.passed else "FAIL: not"
+        summary = f"{start} every field is within {tolerance:g}%."
         outcome.set(
             keys,
             view,
             summary,
-            *([f"Wrote {out}."] if out else []),
+            written=[out],
             timing=result.timing,
             passed=result.passed,
         )

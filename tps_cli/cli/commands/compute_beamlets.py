@@ -6,6 +6,7 @@ from typer import Option
 from tps_cli.cli import case_options as case
 from tps_cli.cli import dose_options as dose
 from tps_cli.cli import options
+from tps_cli.cli.details import Detail
 from tps_cli.cli.terminal import command, table
 from tps_cli.core.errors import InputError
 
@@ -156,9 +157,15 @@ def compute_beamlets(
             result.left_out
         )
         notes += [f"{result.resumed} beams were finished already."] * bool(result.resumed)
-        listings = (table(*listing) for listing in beamlet_listings(result.file))
+        summary, beams_view = (table(*listing) for listing in beamlet_listings(result.file))
         outcome.set(
-            keys, settings_view(result.settings), *listings, *notes, f"Wrote {out}.", timing=result.timing
+            keys,
+            settings_view(result.settings),
+            Detail("the beams", beams_view),
+            summary,
+            *notes,
+            f"Wrote {out}.",
+            timing=result.timing,
         )
 
 

@@ -170,7 +170,6 @@ def compute_dose(
             curves=curves,
             plot=plot,
         )
-        written = [f"Wrote {path}." for path in result.outputs]
-        outcome.set(result.to_dict(), *dose_views(result), *written, timing=result.timing)
+        outcome.set(result.to_dict(), *dose_views(result), written=result.outputs, timing=result.timing)
         add_images(outcome, result.imaged)
         add_logs(outcome, result.records, result.beams)

@@ -9,7 +9,6 @@ from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table, verdict
 
 PANEL = Panel.PROTONS
-_MOST_ROWS = 200
 
 
 def fit_bragg(
@@ -79,17 +78,19 @@ def fit_bragg(
             fitted=fitted,
             plot=plot,
         )
-        outcome.set(result.to_dict(), *_views(result.curves), timing=result.timing, passed=result.passed)
+        outcome.set(
+            result.to_dict(),
+            *_views(result.curves),
+            written=(out, fitted, plot),
+            timing=result.timing,
+            passed=result.passed if expected else None,
+        )
 
 
 def _views(curves: list[dict[str, Any]]) -> list[RenderableType]:
     from tps_cli.proton.records import shown
 
-    listed = curves
-    if len(curves) > _MOST_ROWS:
-        listed = sorted(curves, key=lambda c: c["status"] == "ok" and c.get("passed") is not False)[
-            :_MOST_ROWS
-        ]
+    listed = sorted(curves, key=lambda c: c["status"] == "ok")  # a long table is cut, so faults come first
     depths = "r90_mm", "r80_mm", "r20_mm", "width80_mm"
     views: list[RenderableType] = [
         table(
@@ -123,7 +124,7 @@ def _views(curves: list[dict[str, Any]]) -> list[RenderableType]:
         keys = "r80_mm", "expected_r80_mm", "deviation_mm", "tolerance_mm"
         views.append(
             table(
-                f"Range check (mm): {sum(checked)} of {len(checked)} pass",
+                "Range check (mm)",
                 ["curve", "R80", "expected", "deviation", "tolerance", ""],
                 (
                     [c["name"], *(shown(c, key) for key in keys), verdict(c["passed"])]
@@ -132,8 +133,8 @@ def _views(curves: list[dict[str, Any]]) -> list[RenderableType]:
                 ),
             )
         )
-    if len(listed) < len(curves):
-        views.append(
-            f"{len(listed)} of {len(curves)} curves are shown, faults first; --out and --json hold all."
-        )
-    return views
+    converged = f"{sum(c['status'] == 'ok' for c in curves)} of {len(curves)} fits converged"
+    if not checked:
+        return [*views, f"{converged}."]
+    ranges = f"{sum(checked)} of {len(checked)} ranges are within tolerance"
+    return [*views, f"{'PASS' if all(checked) else 'FAIL'}: {ranges}; {converged}."]

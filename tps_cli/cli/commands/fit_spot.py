@@ -10,7 +10,6 @@ from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table
 
 PANEL = Panel.PROTONS
-_MOST_ROWS = 200
 _EXAMPLES = {"profiles": "profiles.csv", "image": "image.npz", "volume": "volume.npz"}
 
 
@@ -110,9 +109,9 @@ def _views(record: dict[str, Any]) -> list[RenderableType]:
     if record["kind"] != "profiles":
         lines, headings, rows = lateral_summary(record, "the maximum")
         return [table(f"{record['model'].capitalize()} Gaussians", headings, rows), *lines]
-    profiles = listed = record["profiles"]
-    if len(profiles) > _MOST_ROWS:
-        listed = sorted(profiles, key=lambda profile: profile["status"] == "ok")[:_MOST_ROWS]
+    listed = sorted(
+        record["profiles"], key=lambda p: p["status"] == "ok"
+    )  # a long table is cut: faults first
     keys = "centre_mm", "fwhm_mm", "rms_percent", "worst_percent"
     views: list[RenderableType] = [
         table(
@@ -132,6 +131,4 @@ def _views(record: dict[str, Any]) -> list[RenderableType]:
             ),
         ),
     ]
-    if len(listed) < len(profiles):
-        views.append(f"{len(listed)} of {len(profiles)} are shown, faults first; --out and --json hold all.")
-    return views
+    return [*views, f"{sum(p['status'] == 'ok' for p in listed)} of {len(listed)} fits converged."]

@@ -1,9 +1,10 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from tps_cli.cli import options
+from tps_cli.cli.details import Detail, View
 from tps_cli.cli.dose_options import beam_choice, given
 from tps_cli.cli.terminal import command, table
 from tps_cli.core.errors import InputError
@@ -52,7 +53,6 @@ def generate_beam_parameters(
     energy: options.EnergyOption = None,
     resources: options.ResourcesOption = None,
     threads: options.ThreadsOption = None,
-    verbose: options.VerboseOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Commission a beam from its scans, for both algorithms.
@@ -77,17 +77,18 @@ def generate_beam_parameters(
             result = workflow.generate_ideal_model(spectrum, beam, polar_bins=polar_bins)
 
         keys = result.to_dict()
-        views: list[Any] = []
-        if verbose or not result.review:
-            views.append(table(result.beam, *records.model_rows(result.model)))
-        if verbose and not result.model.is_ideal:
-            views.append(table("Phantom and collimator scatter", *records.scatter_rows(result.model)))
-        written = (result.path, report, report and report.with_suffix(".json"))
-        last = [f"Wrote {path}." for path in written if path]
-        if result.review:
+        model = table(result.beam, *records.model_rows(result.model), most_rows=30)
+        views: list[View] = [Detail("the model", model) if result.review else model]
+        if not result.model.is_ideal:
+            scatter = table("Phantom and collimator scatter", *records.scatter_rows(result.model))
+            views.append(Detail("Sp and Sc", scatter))
+        if review := result.review:
             keys["report"] = report
-            views.append(table(f"{result.beam} by AAPM MPPG 5.b", *records.region_rows(result.review)))
-            last.append(f"{records.verdict_line(result.review)}.")
+            regions = table(f"{result.beam} by AAPM MPPG 5.b", *records.region_rows(review), most_rows=30)
+            views += [regions, f"{records.verdict_line(review)}."]
+        else:
+            views.append(f"{result.beam} has its model." + " --report checks it." * (not ideal))
+        written = result.path, report, report and report.with_suffix(".json")
         outcome.set(
-            keys, *views, *last, timing=result.timing, passed=not result.review or result.review.passed
+            keys, *views, written=written, timing=result.timing, passed=review.passed if review else None
         )

@@ -71,6 +71,6 @@ def generate_field_dose_image(
             result.to_dict(),
             f"{result.beam}, {result.mu:.5g} MU, with the Sc of {chosen['value']} ({chosen['source']}): "
             f"{result.on_axis:.5g} relative MU on the axis, and {highest:.5g} at most.",
-            f"Wrote {out}.",
+            written=[out],
             timing=result.timing,
         )

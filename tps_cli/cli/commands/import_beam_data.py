@@ -2,9 +2,9 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from rich.console import RenderableType
 from typer import Argument, Option
 
+from tps_cli.cli.details import Detail, View
 from tps_cli.cli.options import (
     BeamDataOption,
     EnergyOption,
@@ -88,7 +88,7 @@ def import_beam_data(
         outcome.set(result.to_dict(), *_views(result))
 
 
-def _views(result: "ImportResult") -> list[RenderableType]:
+def _views(result: "ImportResult") -> list[View]:
     from tps_cli.commissioning.inspect_beam import gap_listing
 
     taken = []
@@ -104,7 +104,7 @@ def _views(result: "ImportResult") -> list[RenderableType]:
         for (source, reason), whats in reasons.items()
     ]
     listings = [
-        ("Taken", ("File", "What", ""), taken),
+        ("Taken, but suspect", ("File", "What", ""), [row for row in taken if row[-1]]),
         ("Left out", ("File", "What", "Why"), left_out),
         gap_listing(result.missing),
     ]
@@ -113,4 +113,5 @@ def _views(result: "ImportResult") -> list[RenderableType]:
     lines += [f"The earlier contents are kept in {backup}." for backup in result.backups]
     if not any(gap.required for gap in result.missing):
         lines.append("The beam is ready for `tps generate-beam-parameters`.")
-    return [*(table(*listing) for listing in listings if listing[2]), *lines]
+    details = [Detail("what was taken", table("Taken", ("File", "What", ""), taken))] * bool(taken)
+    return [*details, *(table(*listing) for listing in listings if listing[2]), *lines]

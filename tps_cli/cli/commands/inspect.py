@@ -3,10 +3,13 @@ from typing import Annotated
 
 from typer import Argument
 
+from tps_cli.cli.details import Detail
 from tps_cli.cli.options import JsonOption, Panel
 from tps_cli.cli.terminal import command, table
+from tps_cli.reports.inspection import DetailListing
 
 PANEL = Panel.START
+_MOST_ROWS = 40  # here the tables are the result
 
 
 def inspect(
@@ -21,5 +24,8 @@ def inspect(
         from tps_cli.starter.inspect import inspect as run
 
         found = run(path)
-        views = (table(*listing) for listing in found.listings if listing.rows)
+        tables = [(one, table(*one, most_rows=_MOST_ROWS)) for one in found.listings if one.rows]
+        views = (
+            Detail(f"“{one.title}”", view) if isinstance(one, DetailListing) else view for one, view in tables
+        )
         outcome.set({"kind": found.kind, "path": path, **found.facts}, *views)

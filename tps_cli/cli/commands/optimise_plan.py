@@ -7,6 +7,7 @@ from typer import Argument, Option
 from tps_cli.cli import case_options as case
 from tps_cli.cli import dose_options as dose
 from tps_cli.cli import options
+from tps_cli.cli.details import Detail
 from tps_cli.cli.terminal import command, table
 
 PANEL = options.Panel.BEAMLETS
@@ -113,11 +114,11 @@ def optimise_plan(
         outcome.set(
             result.to_dict(),
             settings_view(result.settings),
-            table("Beams", *beam_listing(result)),
+            Detail("the beams", table("Beams", *beam_listing(result))),
             table("Plan: unapproved, for research", ("", ""), summary_rows(result)),
             table("Goals", *goal_listing(result.goals)),
-            f"Wrote {', '.join(map(str, result.outputs))}.",
             goals_line(result.goals),
+            written=result.outputs,
             timing=result.timing,
             passed=result.passed,
         )
