@@ -220,7 +220,7 @@ def _engine_off_axis(
     def computed(scan: Profile, position_cm: np.ndarray) -> np.ndarray:
         return dose(phantom_points(*profile_points_cm(scan, position_cm), scan.depth_cm))
 
-    return fit_off_axis(model, scans, computed, stiff=True)
+    return fit_off_axis(model, scans, computed, stiff=True, measured=False)
 
 
 def _measured_sides_cm(measured: Measurements, fields_cm: Sequence[FieldSize]) -> np.ndarray:

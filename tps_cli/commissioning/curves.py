@@ -9,6 +9,7 @@ from tps_cli.physics.measurements import DepthDose, Profile
 
 RELIABLE_DEPTH_CM = 0.3  # a chamber over-reads above this
 REFERENCE_DEPTH_CM = 10.0
+UNCLIPPED_TANGENT = 0.215  # a 40x40 field's sides pass every primary collimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,8 @@ def folded(profile: Profile, distance_cm: np.ndarray, reach_cm: np.ndarray | flo
 
 def edge_level(profile: Profile, sad_cm: float) -> float:
     """Half the axis dose. An unflattened field's edge lies at half its shoulder's, which is lower."""
-    inside_cm = max(nominal_edge_cm(profile, sad_cm) - 2.0, 0.0)
+    unclipped_cm = UNCLIPPED_TANGENT * (profile.ssd_cm + profile.depth_cm)
+    inside_cm = np.clip(nominal_edge_cm(profile, sad_cm) - 2.0, 0.0, unclipped_cm)
     shoulder = np.interp([-inside_cm, inside_cm], profile.position_cm, profile.dose).mean()
     return 50.0 if shoulder > 85 else float(shoulder) / 2
 

@@ -21,7 +21,9 @@ _SAMPLE_CM = 0.5
 _CURVE_KNOT, _SURFACE_KNOT = 0.01, 0.05  # tangents between the splines' knots
 _STIFFNESSES = np.geomspace(1, 300, 11)  # those tried for the curve
 _NEARLY_BEST = 1.05  # of the best prediction's squared error: the stiffest curve within it is taken
-_SURFACE_STIFFNESS = 1.0
+# Per 10 cm of depth, the softer spectrum costs the measured flattened beams 3 to 6% at the tangent 0.2. It is
+# mostly the filter's doing, so a beam without one is given less. Scans at several depths outweigh this prior.
+_USUAL_SOFTENING, _UNFLATTENED_SHARE, _PRIOR_WEIGHT = 0.045, 0.2, 0.3
 _FOLDS = 5
 
 
@@ -49,12 +51,14 @@ def fit_off_axis(
     computed: Callable[[Profile, np.ndarray], np.ndarray],
     *,
     stiff: bool = False,
+    measured: bool = True,
     keeps_falling: bool = False,
 ) -> np.ndarray:
     """[TABLE_TANGENTS, OFF_AXIS_DEPTHS_CM], 1 on the axis. `computed` gives the dose at a scan's positions.
 
     Beyond the widest measurement the ratio levels off, or with `keeps_falling` goes on as it did. A `stiff`
-    table leaves out all fine shape, for a model whose in-air ratio has that already.
+    table leaves out all fine shape, for a model whose in-air ratio has that already. Curves that were not
+    `measured` are not expected to soften.
     """
     if not profiles:
         return np.ones((TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size))
@@ -62,19 +66,20 @@ def fit_off_axis(
     designs, targets, tangents = [], [], []
     for profile in profiles:
         position_cm = _inner_positions_cm(profile, model)
-        measured = np.maximum(folded(profile, position_cm, _SAMPLE_CM), 1e-3 * profile.dose.max())
+        dose = np.maximum(folded(profile, position_cm, _SAMPLE_CM), 1e-3 * profile.dose.max())
         tangent = _tangent(profile, position_cm)
         design = _design(tangent, profile.depth_cm * np.hypot(1, tangent), deepest_cm)
-        target = np.log(measured / computed(profile, position_cm))
+        target = np.log(dose / computed(profile, position_cm))
         designs.append(design - design.mean(axis=0))  # each scan has a scale of its own
         targets.append(target - target.mean())
         tangents.append(tangent)
     design, target, tangent = map(np.concatenate, (designs, targets, tangents))
 
     bend, rest = _penalties(tangent.max(), keeps_falling)
-    rest *= len(profiles)
+    usual, prior = _usual_softening(measured * (_UNFLATTENED_SHARE if model.energy.fff else 1))
+    rest, target = len(profiles) * rest + np.diag(prior**2), target - design @ usual
     stiffness = _STIFFNESSES[-3] if stiff else _cross_validated(design, target, tangent, bend, rest)
-    knots = np.linalg.solve(design.T @ design + stiffness**2 * bend + rest, design.T @ target)
+    knots = usual + np.linalg.solve(design.T @ design + stiffness**2 * bend + rest, design.T @ target)
     pairs = np.meshgrid(TABLE_TANGENTS, OFF_AXIS_DEPTHS_CM, indexing="ij")
     table = (_design(pairs[0].ravel(), pairs[1].ravel(), deepest_cm) @ knots).reshape(pairs[0].shape)
     if keeps_falling:
@@ -119,9 +124,21 @@ def _design(tangent: np.ndarray, depth_cm: np.ndarray, deepest_cm: float) -> np.
     return np.hstack([_splines(tangent, _CURVE_KNOT), depth * surface, square * surface])
 
 
+def _knot_counts() -> list[int]:
+    return [_splines(np.zeros(1), step).size for step in (_CURVE_KNOT, _SURFACE_KNOT, _SURFACE_KNOT)]
+
+
+def _usual_softening(share: float) -> tuple[np.ndarray, np.ndarray]:
+    """[knot]: the values that the scans change, and the weight with which each is held there."""
+    tangent = _SURFACE_KNOT * (np.arange(_knot_counts()[1]) - 1)
+    by_depth = -share * _USUAL_SOFTENING * 2 * tangent**2 / (tangent**2 + 0.2**2)
+    weights = np.repeat([0, _PRIOR_WEIGHT, 0], _knot_counts())
+    return np.concatenate([np.zeros(_knot_counts()[0]), by_depth, 0 * by_depth]), weights
+
+
 def _penalties(widest: float, keeps_falling: bool) -> tuple[np.ndarray, np.ndarray]:
     """[knot, knot]: on the curve's bend, and on all else that the scans leave open."""
-    sizes = [_splines(np.zeros(1), step).size for step in (_CURVE_KNOT, _SURFACE_KNOT, _SURFACE_KNOT)]
+    sizes = _knot_counts()
     curve, by_depth, by_square = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
 
     def slopes_beyond(knots: np.ndarray, step: float) -> np.ndarray:
@@ -131,9 +148,8 @@ def _penalties(widest: float, keeps_falling: bool) -> tuple[np.ndarray, np.ndarr
         1e-4 * np.eye(sum(sizes)),
         (0 if keeps_falling else 3) * slopes_beyond(curve, _CURVE_KNOT),
         0.3 * slopes_beyond(by_depth, _SURFACE_KNOT),
-        0.1 * _SURFACE_STIFFNESS * np.diff(by_depth, 2, axis=0),
-        0.01 * np.diff(by_depth, axis=0),  # scans at one depth show no softening
-        _SURFACE_STIFFNESS * np.diff(by_square, axis=0),
+        0.1 * np.diff(by_depth, 2, axis=0),
+        np.diff(by_square, axis=0),
     ]
     bend, stacked = np.diff(curve, 2, axis=0), np.vstack(rest)
     return bend.T @ bend, stacked.T @ stacked

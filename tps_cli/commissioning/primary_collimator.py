@@ -7,16 +7,15 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from tps_cli.commissioning.closed_form import profile_dose
-from tps_cli.commissioning.curves import folded, nearest_scanned_cm, nominal_edge_cm
+from tps_cli.commissioning.curves import UNCLIPPED_TANGENT, folded, nearest_scanned_cm, nominal_edge_cm
 from tps_cli.commissioning.off_axis import off_axis_at
 from tps_cli.physics.head import TABLE_TANGENTS, Head, PrimaryCollimator
 from tps_cli.physics.measurements import InAirRatio, Profile
 from tps_cli.physics.model import BeamModel
 
-_NARROWEST_TANGENT = 0.215  # a 40x40 field's sides pass every primary collimator: a fall before is the jaws'
 _FALL_SHARE, _FALL_TANGENT = 0.65, 0.035  # no filter, nor the lack of one, leaves so little within so little
 _LEAD_TANGENT = 0.07  # the fit starts this far before the rim
-_SPREAD = np.array([0.02, 0.01, 0.5, 0.1])  # of the prior on each of the collimator's values
+_SPREAD = np.array([0.02, 0.01, 0.5, 0.02, 0.1])  # of the prior on each of the collimator's values
 
 
 def fit_to_diagonals(
@@ -28,14 +27,14 @@ def fit_to_diagonals(
     for profile in (profile for profile in profiles if profile.axis == "diagonal"):
         distance_cm, corner_cm = profile.ssd_cm + profile.depth_cm, nominal_edge_cm(profile, model.sad_cm)
         position_cm = nearest_scanned_cm(profile, np.arange(0.1 * distance_cm, corner_cm + 2, 0.4))
-        if corner_cm < _NARROWEST_TANGENT * distance_cm or position_cm.size < 8:
+        if corner_cm < UNCLIPPED_TANGENT * distance_cm or position_cm.size < 8:
             continue
         measured = folded(profile, position_cm, 0.4) / off_axis_at(off_axis, profile, position_cm)
         ratio, inside = (
             measured / profile_dose(unclipped, profile, position_cm),
             position_cm < corner_cm - 0.5,
         )
-        if (rim := _rim(position_cm[inside] / distance_cm, ratio[inside])) > _NARROWEST_TANGENT:
+        if (rim := _rim(position_cm[inside] / distance_cm, ratio[inside])) > UNCLIPPED_TANGENT:
             near = position_cm > (rim - _LEAD_TANGENT) * distance_cm
             scans.append((profile, position_cm[near], measured[near]))
             rims.append(rim)
@@ -52,18 +51,23 @@ def fit_to_diagonals(
 
 def with_in_air_scan(head: Head, in_air: InAirRatio) -> Head:
     """The head with the scan's ratio up to where it leaves the field, and its collimator if that ends it."""
-    tangent, ratio, collimator = in_air.tangent, in_air.ratio, None
-    if rim := _rim(tangent, ratio):
-        near = tangent > rim - _LEAD_TANGENT
-        collimator = _fitted(
-            _guess(rim), lambda found: _errors(found.passed(tangent[near]), ratio[near], tangent[near], True)
-        )
-        clear = tangent <= max(collimator.clear_tangent, 0)
-        tangent, ratio = tangent[clear], (ratio / collimator.passed(tangent))[clear]
+    tangent, ratio = in_air.tangent, in_air.ratio
+    if not (rim := _rim(tangent, ratio)):
+        return replace(head, off_centre_ratio=np.interp(TABLE_TANGENTS, tangent, ratio))
+    clear = tangent <= max(_guess(rim).clear_tangent, 0)
+    near, held = tangent > rim - _LEAD_TANGENT, np.minimum(tangent, tangent[clear][-1])
+
+    def errors(found: PrimaryCollimator) -> np.ndarray:
+        """The ratio without the collimator holds beyond `clear`, and had better be straight before."""
+        smooth = np.interp(held, tangent, ratio / found.passed(tangent))[near]
+        bend = _errors(np.ones(smooth.size), smooth, tangent[near], sloped=True)
+        return np.append(100 * (smooth * found.passed(tangent[near]) - ratio[near]), bend)
+
+    collimator = _fitted(_guess(rim), errors)
+    smooth = np.interp(TABLE_TANGENTS, tangent[clear], (ratio / collimator.passed(tangent))[clear])
+    is_primary = rim > UNCLIPPED_TANGENT  # or else the scan has run into the jaws' shadow
     return replace(
-        head,
-        off_centre_ratio=np.interp(TABLE_TANGENTS, tangent, ratio / ratio[0]),
-        primary_collimator=collimator if rim > _NARROWEST_TANGENT else None,
+        head, off_centre_ratio=smooth / smooth[0], primary_collimator=collimator if is_primary else None
     )
 
 
@@ -74,7 +78,7 @@ def _rim(tangent: np.ndarray, ratio: np.ndarray) -> float:
 
 
 def _guess(rim: float) -> PrimaryCollimator:
-    return PrimaryCollimator(rim, 0.005, 0.1, 0.01)
+    return PrimaryCollimator(rim, 0.005, 0.1, 0.03, 0.01)
 
 
 def _errors(computed: np.ndarray, measured: np.ndarray, place: np.ndarray, sloped: bool) -> np.ndarray:
@@ -88,7 +92,7 @@ def _fitted(start: PrimaryCollimator, errors: Callable[[PrimaryCollimator], np.n
     best = least_squares(
         lambda values: np.append(errors(PrimaryCollimator(*values)), (values - first) / _SPREAD),
         first,
-        bounds=([0, 0.001, 0, 0], [1, 0.03, 0.8, 0.3]),
+        bounds=([0, 0.001, 0, 0.005, 1e-4], [1, 0.03, 0.9, 0.1, 0.3]),
         x_scale=_SPREAD,
         diff_step=1e-3,  # the closed form's ratios have single precision
         ftol=1e-3,

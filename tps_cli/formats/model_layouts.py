@@ -69,7 +69,14 @@ _HEAD_2 = Record(
     **_HEAD_1.entries,
     extra_focal_aspect=Optional(NUMBER),
     primary_collimator=Optional(
-        Record(PrimaryCollimator, tangent=NUMBER, sigma_tangent=NUMBER, shoulder=NUMBER, transmission=NUMBER)
+        Record(
+            PrimaryCollimator,
+            tangent=NUMBER,
+            sigma_tangent=NUMBER,
+            shoulder=NUMBER,
+            shoulder_tangent=NUMBER,
+            transmission=NUMBER,
+        )
     ),
 )
 _CORRECTIONS_2 = Record(

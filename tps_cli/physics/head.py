@@ -14,9 +14,6 @@ TABLE_TANGENTS = TANGENT_STEP * np.arange(71)
 EXTRA_FOCAL_SIGMAS_CM = np.array([1.5, 4.0, 10.0])
 
 
-_SHOULDER_TANGENT = 0.015  # the length of the fall before the rim, as an Elekta's in-air diagonal shows it
-
-
 @dataclass(frozen=True)
 class PrimaryCollimator:
     """The round opening above the jaws, which cuts the corners off the largest fields."""
@@ -24,17 +21,18 @@ class PrimaryCollimator:
     tangent: float  # of its rim
     sigma_tangent: float  # the rim's blur
     shoulder: float = 0.0  # the share of the fluence that is lost gradually before the rim
+    shoulder_tangent: float = 0.03  # how far before the rim that begins
     transmission: float = 0.0
 
     def passed(self, tangent: np.ndarray) -> np.ndarray:
         inside = self.tangent - tangent
-        shoulder = 1 - self.shoulder * np.exp(-np.maximum(inside, 0) / _SHOULDER_TANGENT)
+        shoulder = 1 - self.shoulder * np.clip(1 - inside / self.shoulder_tangent, 0, 1) ** 2
         return self.transmission + (1 - self.transmission) * shoulder * ndtr(inside / self.sigma_tangent)
 
     @property
     def clear_tangent(self) -> float:
         """Within it the fluence has no steep fall."""
-        return self.tangent - _SHOULDER_TANGENT - 2 * self.sigma_tangent
+        return self.tangent - 0.02 - 2 * self.sigma_tangent
 
 
 @dataclass(frozen=True, eq=False)

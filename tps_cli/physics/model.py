@@ -106,8 +106,8 @@ class BeamModel:
             (head.extra_focal_weights, EXTRA_FOCAL_SIGMAS_CM.shape),
         ]
         positive: list[Any] = [self.sad_cm, head.off_centre_ratio, head.spreads]
-        if head.primary_collimator:
-            positive += [head.primary_collimator.tangent, head.primary_collimator.sigma_tangent]
+        if rim := head.primary_collimator:
+            positive += [rim.tangent, rim.sigma_tangent, rim.shoulder_tangent]
         for cones in (self.near, self.far):
             shapes += [
                 (cones.terma_gy, (depths,)),
