@@ -81,8 +81,12 @@ class Table:
     def numbers(self, column: str | int, low: float = -math.inf, high: float = math.inf) -> np.ndarray:
         """A column of finite numbers from `low` to `high`; anything else is refused by its line."""
         name = self.headings[column] if isinstance(column, int) else column
+        cells = self.text(column)
+        values = self._plain_numbers(cells)
+        if values is not None and (np.isfinite(values) & (low <= values) & (values <= high)).all():
+            return values
         values = np.empty(len(self.rows))
-        for row, cell in enumerate(self.text(column)):
+        for row, cell in enumerate(cells):
             value = self._number(row, name, cell)
             if not low <= value <= high:
                 allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
@@ -95,14 +99,20 @@ class Table:
     def readings(self, column: int) -> np.ma.MaskedArray:
         """A column of measurements: an empty cell is masked, and `NaN`, `#N/A` and their like are NaN."""
         cells = self.text(column)
-        if _PLAIN_CHARACTERS.fullmatch("".join(cells)) and not self._has_commas:
-            with suppress(ValueError):
-                return np.ma.MaskedArray(np.array(cells, float))
+        if (plain := self._plain_numbers(cells)) is not None:
+            return np.ma.MaskedArray(plain)
         is_number = np.array([bool(cell) and not _NOT_FINITE.fullmatch(cell) for cell in cells])
         values = np.full(len(cells), np.nan)
         for row in np.flatnonzero(is_number):
             values[row] = self._number(int(row), self.headings[column], cells[row])
         return np.ma.MaskedArray(values, [not cell for cell in cells])
+
+    def _plain_numbers(self, cells: list[str]) -> np.ndarray | None:
+        """All at once, if no cell needs a closer look."""
+        if _PLAIN_CHARACTERS.fullmatch("".join(cells)) and not self._has_commas:
+            with suppress(ValueError):
+                return np.array(cells, float)
+        return None
 
     def _number(self, row: int, name: str, cell: str) -> float:
         value = parse_number(cell)
