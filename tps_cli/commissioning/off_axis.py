@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import BSpline, interpn
+from scipy.linalg import block_diag
 
 from tps_cli.commissioning.closed_form import profile_dose
 from tps_cli.commissioning.curves import folded, nearest_scanned_cm, nominal_edge_cm
@@ -22,8 +23,10 @@ _CURVE_KNOT, _SURFACE_KNOT = 0.01, 0.05  # tangents between the splines' knots
 _STIFFNESSES = np.geomspace(1, 300, 11)  # those tried for the curve
 _NEARLY_BEST = 1.05  # of the best prediction's squared error: the stiffest curve within it is taken
 # Per 10 cm of depth, the softer spectrum costs the measured flattened beams 3 to 6% at the tangent 0.2. It is
-# mostly the filter's doing, so a beam without one is given less. Scans at several depths outweigh this prior.
-_USUAL_SOFTENING, _UNFLATTENED_SHARE, _PRIOR_WEIGHT = 0.045, 0.2, 0.3
+# mostly the filter's doing, so a beam without one is given less.
+_USUAL_SOFTENING, _UNFLATTENED_SHARE = 0.045, 0.2
+_SHAPE_WEIGHT, _AMOUNT_WEIGHT = 0.3, 0.01  # of the priors on the softening's shape and on its amount
+_TELLING_DEPTHS_CM = 4.0  # scans that span this much show the amount
 _FOLDS = 5
 
 
@@ -76,10 +79,15 @@ def fit_off_axis(
     design, target, tangent = map(np.concatenate, (designs, targets, tangents))
 
     bend, rest = _penalties(tangent.max(), keeps_falling)
-    usual, prior = _usual_softening(measured * (_UNFLATTENED_SHARE if model.energy.fff else 1))
-    rest, target = len(profiles) * rest + np.diag(prior**2), target - design @ usual
+    usual, prior = _usual_softening()
+    amount = measured * (_UNFLATTENED_SHARE if model.energy.fff else 1)
+    is_shown = measured and np.ptp([profile.depth_cm for profile in profiles]) >= _TELLING_DEPTHS_CM
+    # The last unknown is how much more of the usual softening there is.
+    target, design = target - amount * design @ usual, np.column_stack([design, is_shown * design @ usual])
+    bend, rest = block_diag(bend, 0), block_diag(len(profiles) * rest + np.diag(prior**2), _AMOUNT_WEIGHT**2)
     stiffness = _STIFFNESSES[-3] if stiff else _cross_validated(design, target, tangent, bend, rest)
-    knots = usual + np.linalg.solve(design.T @ design + stiffness**2 * bend + rest, design.T @ target)
+    found = np.linalg.solve(design.T @ design + stiffness**2 * bend + rest, design.T @ target)
+    knots = found[:-1] + (amount + found[-1]) * usual
     pairs = np.meshgrid(TABLE_TANGENTS, OFF_AXIS_DEPTHS_CM, indexing="ij")
     table = (_design(pairs[0].ravel(), pairs[1].ravel(), deepest_cm) @ knots).reshape(pairs[0].shape)
     if keeps_falling:
@@ -128,30 +136,33 @@ def _knot_counts() -> list[int]:
     return [_splines(np.zeros(1), step).size for step in (_CURVE_KNOT, _SURFACE_KNOT, _SURFACE_KNOT)]
 
 
-def _usual_softening(share: float) -> tuple[np.ndarray, np.ndarray]:
+def _usual_softening() -> tuple[np.ndarray, np.ndarray]:
     """[knot]: the values that the scans change, and the weight with which each is held there."""
     tangent = _SURFACE_KNOT * (np.arange(_knot_counts()[1]) - 1)
-    by_depth = -share * _USUAL_SOFTENING * 2 * tangent**2 / (tangent**2 + 0.2**2)
-    weights = np.repeat([0, _PRIOR_WEIGHT, 0], _knot_counts())
+    by_depth = -_USUAL_SOFTENING * 2 * tangent**2 / (tangent**2 + 0.2**2)
+    weights = np.repeat([0, _SHAPE_WEIGHT, 0], _knot_counts())
     return np.concatenate([np.zeros(_knot_counts()[0]), by_depth, 0 * by_depth]), weights
 
 
 def _penalties(widest: float, keeps_falling: bool) -> tuple[np.ndarray, np.ndarray]:
-    """[knot, knot]: on the curve's bend, and on all else that the scans leave open."""
+    """[knot, knot]: on the curve's bend within the scans, and on all else that the scans leave open."""
     sizes = _knot_counts()
     curve, by_depth, by_square = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
 
     def slopes_beyond(knots: np.ndarray, step: float) -> np.ndarray:
         return np.diff(knots, axis=0)[step * (np.arange(len(knots) - 1) - 0.5) > widest + step]
 
+    bends = np.diff(curve, 2, axis=0)
+    bend, bends_beyond = np.split(bends, [int(widest / _CURVE_KNOT) + 1])
     rest = [
+        10 * bends_beyond,
         1e-4 * np.eye(sum(sizes)),
         (0 if keeps_falling else 3) * slopes_beyond(curve, _CURVE_KNOT),
         0.3 * slopes_beyond(by_depth, _SURFACE_KNOT),
         0.1 * np.diff(by_depth, 2, axis=0),
         np.diff(by_square, axis=0),
     ]
-    bend, stacked = np.diff(curve, 2, axis=0), np.vstack(rest)
+    bend, stacked = bend - bend.mean(axis=0), np.vstack(rest)  # the stiffest curve is a parabola
     return bend.T @ bend, stacked.T @ stacked
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from tps_cli.commissioning.agreement import DepthDoseAgreement, OutputAgreement, ProfileAgreement
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS
 from tps_cli.commissioning.review import (
@@ -145,7 +143,7 @@ def _field_record(field: TankField) -> dict[str, Any]:
 def scatter_rows(model: BeamModel) -> Rows:
     """Sp and Sc of each algorithm that lists them. They all list the same fields."""
     listed = {name: own for name, own in model.by_algorithm.items() if own.sp.size}
-    fields_cm = next((own.output_fields_cm for own in listed.values()), np.zeros(0)).tolist()
+    fields_cm = [(x, y) for own in list(listed.values())[:1] for x, y in own.output_fields_cm.tolist()]
     rows = [
         [field_name(field_cm)]
         + [f"{v:.4f}" for own in listed.values() for v in (own.sp[n], own.collimator_scatter(field_cm))]
