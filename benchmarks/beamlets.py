@@ -69,7 +69,7 @@ def radius(out, _):
     print("|---|---|---|---|---|---|")
     for name, phantom in PHANTOMS.items():
         patient, model, settings = phantom.patient(), ideal_model(), CPU.settings()
-        broad = sum_dose(patient, FIELD.directions(model, settings), model, settings, patient.grid)[0].values
+        broad = sum_dose(patient, FIELD.directions(model, settings), model, settings, patient.grid).values_gy
         for radius_cm in (None, 1, 2, 3):
             result = field_beamlets(phantom, out, radius_cm)
             whole, near = (

@@ -45,7 +45,7 @@ def compute(ideal_model, tmp_path):
 
 def broad(model, phantom=WATER, field=FIELD, calculation=None):
     patient, settings = phantom.patient(), (calculation or Calculation()).settings()
-    return sum_dose(patient, field.directions(model, settings), model, settings, patient.grid)[0].values
+    return sum_dose(patient, field.directions(model, settings), model, settings, patient.grid).values_gy
 
 
 def worst_percent(file, expected, **options):
@@ -78,8 +78,8 @@ def test_dose_in_the_air_round_a_ball_does_not_come_back_in(compute, ideal_model
     patient = replace(cube, density=np.float32(ball), body=ball)
     field = replace(FIELD, jaws=Jaws.centred(13, 13), ssd_cm=93)
     settings = Calculation().settings()
-    expected = sum_dose(patient, field.directions(ideal_model, settings), ideal_model, settings, cube.grid)[0]
-    assert worst_percent(compute(VoxelPhantom(patient), field, beamlet_cm=1), expected.values) < 1.2
+    expected = sum_dose(patient, field.directions(ideal_model, settings), ideal_model, settings, cube.grid)
+    assert worst_percent(compute(VoxelPhantom(patient), field, beamlet_cm=1), expected.values_gy) < 1.2
 
 
 def test_a_commissioned_beam_differs_only_by_what_depends_on_the_aperture(compute, demo_model, said):

@@ -28,7 +28,7 @@ from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cuda import launching, memory
 from tps_cli.engines.convolution.devices import resolve_device
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
 from tps_cli.engines.convolution.radial_steps import plan_steps
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.fluence.apertures import open_field
@@ -90,13 +90,13 @@ def compare(settings, limit_mb=None, beams=1):
     directions = [GivenDirection(geometry, fluence) for geometry in GEOMETRIES[-beams:]]
     LEDGER.peak, LEDGER.shapes = LEDGER.live, []
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: str(limit_mb or "")}):
-        (expected, expected_points), (found, found_points) = (
+        expected, found = (
             sum_dose(patient, directions, MODEL, replace(settings, device=device), DOSE_GRID, POINTS_CM)
             for device in (Device.CPU, Device.CUDA)
         )
     return {
-        "grid": difference(found.values, expected.values),
-        "points": difference(found_points, expected_points),
+        "grid": difference(found.values_gy, expected.values_gy),
+        "points": difference(found.points_gy, expected.points_gy),
         "limit_mb": limit_mb,
         "peak_mb": LEDGER.peak / 1e6,
         "whole_patients": LEDGER.shapes.count(patient.grid.shape),
@@ -109,10 +109,10 @@ def numpy_in_and_out():
     patient, settings = make_patient(), Settings(device=Device.CUDA)
     geometry, field = GEOMETRIES[1], open_field(Jaws.centred(3, 3), 100, MODEL, Algorithm.CC)
     doses = [beam_dose(patient, geometry, field, MODEL, chosen) for chosen in (settings, Settings())]
-    matrix = cpu.trace(patient, geometry, doses[0].fans[0])
+    matrix = cpu.trace(patient, geometry, doses[0].matrices[0].fan)
     fluence = field.on(matrix.fan.rays).values
-    near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s, rough=False) for s in (settings, Settings())]
-    assert all(type(values) is np.ndarray for values in (*near, *doses[0].nodes))
+    near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s) for s in (settings, Settings())]
+    assert all(type(values) is np.ndarray for values in (*near, *doses[0].matrices[0][1:]))
     return max(difference(*near), difference(*(cpu.sample_points(dose, POINTS_CM) for dose in doses)))
 
 
@@ -124,7 +124,9 @@ def refusal():
         plan_steps(MODEL.near, Settings(integrator=Integrator.CK), 0),
     )
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: "0.5"}), pytest.raises(InputError) as error:
-        backend_of(Device.CUDA).step(ones, ones, fan, plan)
+        backend_of(Device.CUDA).step(
+            Matrix(fan, ones, ones, ones > 0, ones[:2]), ones[0], MODEL.near.terma_gy, plan
+        )
     return str(error.value)
 
 

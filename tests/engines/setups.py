@@ -1,3 +1,4 @@
+from tps_cli.core.grid import Volume
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines.convolution.summation import sum_dose
@@ -17,4 +18,5 @@ def field_dose(model, patient, jaws, settings, points_cm=NO_POINTS, ssd_cm=100, 
     direction = GivenDirection(
         phantom_geometry(ssd_cm, 100, **angles), open_field(jaws, 100, model, settings.algorithm)
     )
-    return sum_dose(patient, [direction], model, settings, patient.grid, points_cm)
+    dose = sum_dose(patient, [direction], model, settings, patient.grid, points_cm)
+    return Volume(patient.grid, dose.values_gy), dose.points_gy

@@ -10,7 +10,6 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Integrator, Settings
 from tps_cli.core.threads import use_threads
-from tps_cli.engines.convolution.beam_dose import device_dose
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.evaluation.gamma import gamma_index
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
@@ -179,27 +178,6 @@ def test_the_default_is_within_half_a_per_cent_of_a_converged_dose(
     assert gamma_index(converged, default, GammaCriteria(0.5, 0.5, cutoff_percent=0.01)).pass_rate == 100
 
 
-@pytest.mark.parametrize(
-    ("jaws", "spacing_cm", "one_of_many", "matrices"),
-    [
-        (Jaws(-2, 2, -2, 2), 0.5, False, 2),
-        (Jaws(8, 13, -2, 2), 0.5, False, 1),
-        (Jaws(-2, 2, -13, -8), 0.5, False, 1),
-        (Jaws(8, 13, -2, 2), 0.5, True, 2),
-        (Jaws(11, 13, -1, 1), 0.1, False, 2),
-    ],
-    ids=["inside", "over-x", "over-y", "in-an-arc", "too-large"],
-)
-def test_a_beam_along_a_wall_gets_one_fine_matrix(ideal_model, jaws, spacing_cm, one_of_many, matrices):
-    settings = spaced(spacing_cm, "pb")
-    fluence = open_field(jaws, 1, ideal_model, settings.algorithm)
-    phantom = make_phantom((24, 24, 14), 1)
-    dose = device_dose(
-        phantom, phantom_geometry(100, 100), fluence, ideal_model, settings, one_of_many=one_of_many
-    )
-    assert len(dose.fans) == matrices
-
-
 @both_algorithms
 @pytest.mark.parametrize("angles", [1, 2, 5])
 def test_threads_change_nothing_but_rounding(ideal_model, algorithm, angles):
@@ -212,7 +190,7 @@ def test_threads_change_nothing_but_rounding(ideal_model, algorithm, angles):
     for threads in (1, 4):
         with use_threads(threads):
             doses.append(
-                sum_dose(phantom, directions, ideal_model, spaced(0.5, algorithm), phantom.grid)[0].values
+                sum_dose(phantom, directions, ideal_model, spaced(0.5, algorithm), phantom.grid).values_gy
             )
     assert np.abs(doses[0] - doses[1]).max() < 1e-5 * doses[0].max()
 

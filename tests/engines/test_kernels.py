@@ -11,12 +11,13 @@ from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws, Plane
-from tps_cli.engines.convolution.cone_lines import ALONG, Sweep, plan_sweeps
+from tps_cli.engines.convolution.cone_lines import ALONG, Cones, Sweep, plan_sweeps
 from tps_cli.engines.convolution.cpu.recursion import recurse
 from tps_cli.engines.convolution.cpu.sampling import add_to_grid, sample_points
 from tps_cli.engines.convolution.cpu.tracing import trace
-from tps_cli.engines.convolution.matrix import FanGrid, MatrixDose
+from tps_cli.engines.convolution.matrix import FanGrid, MatrixDose, NodeDose
 from tps_cli.engines.convolution.radial_steps import radial_edges_cm
+from tps_cli.engines.convolution.skin import CURVE, KNOTS
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
 from tps_cli.physics.phantom import Slab, make_phantom, phantom_geometry
@@ -59,13 +60,13 @@ def test_the_recursion_gives_the_cumulative_cumulative_sum():
 def test_uniform_terma_gives_equilibrium_at_any_density(ideal_model, azimuths, pitch_cm, step_cm):
     fan = FanGrid(Plane((-2.0, -2.0), (pitch_cm, pitch_cm), (9, 8)), 100, 100, step_cm, round(24 / step_cm))
     density = np.random.default_rng(0).uniform(0.3, 2, fan.shape).astype(np.float32)
-    sweeps = plan_sweeps(ideal_model.near, fan, azimuths, 100)
+    sweeps = plan_sweeps(ideal_model.near, fan, Cones(azimuths), 100)
     dose = recurse(np.ones_like(density), density, fan, sweeps)[fan.planes // 2]
     assert dose == pytest.approx(1, abs=0.005)
 
 
-@pytest.mark.parametrize("strands", [1, 3])
-def test_a_point_spreads_as_the_cones_say(ideal_model, strands):
+@pytest.mark.parametrize("lines", [1, 3])
+def test_a_point_spreads_as_the_cones_say(ideal_model, lines):
     """All of its energy is absorbed, and on average as far ahead as the tabulated kernel has it."""
     cones, fan = (
         ideal_model.near,
@@ -73,7 +74,7 @@ def test_a_point_spreads_as_the_cones_say(ideal_model, strands):
     )
     terma = np.zeros(fan.shape, np.float32)
     terma[20, 40, 40] = 1
-    dose = recurse(terma, np.ones_like(terma), fan, plan_sweeps(cones, fan, 18, 1e5, strands))
+    dose = recurse(terma, np.ones_like(terma), fan, plan_sweeps(cones, fan, Cones(18, lines), 1e5))
     mean_radius_cm = np.diff(cones.cumulative) @ (cones.radius_cm[1:] + cones.radius_cm[:-1]) / 2
     ahead_cm = dose.sum(axis=(1, 2)) @ (0.1 * (np.arange(90) - 20))
     assert dose.sum() == pytest.approx(1, abs=0.002)
@@ -120,10 +121,15 @@ def test_fast_pencil_beam_agrees_with_the_direct_polar_sum(ideal_model):
     assert computed == pytest.approx(expected, abs=0.003 * max(expected))
 
 
+def without_layer(fan, nodes):
+    """The body is where the nodes are positive."""
+    return NodeDose(fan, nodes, nodes > 0, np.zeros((*fan.rays.shape, CURVE + KNOTS), np.float32))
+
+
 def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little():
     fan = FanGrid(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
     nodes = np.array([-1, 3, 5], np.float32)[:, None, None] * np.ones((3, 2, 2), np.float32)
-    dose = MatrixDose(phantom_geometry(100, 100), (fan,), (nodes,))
+    dose = MatrixDose(phantom_geometry(100, 100), (without_layer(fan, nodes),))
     points_cm = np.array([[0, depth_cm, 0] for depth_cm in (1.25, 0.6, 0.25, 2.5)])
     assert sample_points(dose, points_cm) == pytest.approx([3.5, 3, 1.5, 0], abs=1e-3)
 
@@ -131,7 +137,7 @@ def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little(
 def slowly_sampled(dose, points_cm):
     x_cm, y_cm, w_cm = dose.geometry.to_beam(points_cm).T
     expected = np.zeros(len(points_cm))
-    for fan, nodes in zip(dose.fans[::-1], dose.nodes[::-1], strict=True):
+    for fan, nodes, *_ in reversed(dose.matrices):
         place = ((np.stack([x_cm / w_cm, y_cm / w_cm, w_cm], axis=1) - fan.frame[:, 0]) / fan.frame[:, 1])[
             :, ::-1
         ]
@@ -148,12 +154,14 @@ def slowly_sampled(dose, points_cm):
 def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, collimator, couch, columns, seed):
     random = np.random.default_rng(seed)
     window = FanGrid(Plane((-1.03, -1.51), (0.5, 0.5), (6, 7)), 100, 96.07, 0.5, 16)
-    outer = FanGrid(Plane((-4.02, -3.04), (1.0, 1.0), (9, 8)), 100, 96.07, 0.5, 16)
+    outer = FanGrid(Plane((-4.02, -3.04), (1.0, 1.0), (9, 8)), 100, 95.57, 1.0, 10)
     nodes = tuple(
         np.float32(random.uniform(1, 2, each.shape) * random.choice([-1, 1], each.shape, p=[0.1, 0.9]))
         for each in (window, outer)
     )
-    dose = MatrixDose(BeamGeometry((0, 0, 0), gantry, collimator, couch), (window, outer), nodes)
+    dose = MatrixDose(
+        BeamGeometry((0, 0, 0), gantry, collimator, couch), tuple(map(without_layer, (window, outer), nodes))
+    )
     grid = Grid((-5 + 5 / columns, -2.2, -1.3), (10 / columns, 1.1, 0.9), (columns, 5, 4))
     body, total = random.random(grid.shape) < 0.7, np.ones(grid.shape, np.float32)
     body[1, 2] = False
@@ -168,5 +176,5 @@ def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, coll
 
 def test_points_at_and_behind_the_source_get_no_dose():
     fan = FanGrid(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
-    dose = MatrixDose(phantom_geometry(100, 100), (fan,), (-np.ones(fan.shape, np.float32),))
+    dose = MatrixDose(phantom_geometry(100, 100), (without_layer(fan, -np.ones(fan.shape, np.float32)),))
     assert sample_points(dose, np.array([[0, -100.0, 0], [3, -100, 0], [0, -201, 0]])).tolist() == [0, 0, 0]

@@ -18,7 +18,7 @@ from tps_cli.core.settings import Algorithm
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.convolution.cpu.nodes import finish
 from tps_cli.engines.convolution.finishing import Finishing
-from tps_cli.fluence.maps import interpolation_weights
+from tps_cli.engines.convolution.matrix import NodeDose
 
 MAX_BEAM_BYTES = 4e9
 _Column = tuple[np.ndarray, np.ndarray, np.ndarray]  # voxels, their doses, and the far part
@@ -71,16 +71,17 @@ class _BeamContexts:
         self._halves_cm = np.maximum(self.radii_cm, radius.SMALLEST_CM) + options.beamlet_cm / 2
 
         fluences = BeamletFluences.of(beam.edges_cm, model, rays if options.aligned else None)
-        self._fluences, self._spreads = (
-            fluences.on(rays),
-            (fluences.y.spread(rays.y_cm), fluences.x.spread(rays.x_cm)),
-        )
-        coarse = fluences.on(outer.fan.rays)
+        self._fluences, coarse = fluences.on(rays), fluences.on(outer.fan.rays)
         broad = None if options.aligned else (self._fluences.total, coarse.total)
         self._convolutions = Convolutions.of(window, outer, model, job.settings, broad)
-        blur = self._convolutions.far_blur * (rays.pixel_cm < outer.fan.rays.pixel_cm)
-        self._refining = interpolation_weights(outer.fan.rays, rays, blur)
-        self._finishing = Finishing.of(window.fan, model, job.settings)
+        self._sharpened = self._fluences.sharpened(rays, self._convolutions.near_blur)
+        self._refining = window.fan.weights_from(outer.fan, self._convolutions.far_blur)
+        shallow = self._convolutions.shallow
+        self._finishing = Finishing.of(window.fan, model.corrections(job.settings.algorithm), shallow)
+        self._spreads = (
+            fluences.y.spread(rays.y_cm, shallow.sigmas_cm[1:]),
+            fluences.x.spread(rays.x_cm, shallow.sigmas_cm[1:]),
+        )
         self._sampler = Sampler(beam.geometry, window.fan, job.far_grid)
         penumbra_cm = options.beamlet_cm / 2 + 4 * model.head.source_sigma_cm.max() + 0.2
         self._coarse = coarse_rays(
@@ -111,19 +112,23 @@ class _BeamContexts:
         rays, options, half_cm = self._window.fan.rays, self._job.options, self._halves_cm[batch[0]]
         boxes = boxes_about(self._centres[batch], self._side(half_cm), rays.shape)
         fluences = [self._fluences.within(n, *box) for n, box in zip(batch, boxes, strict=True)]
-        doses, shares = self._convolutions.near(boxes, fluences), [self._coarse.shares(n) for n in batch]
+        sharpened = [self._sharpened.within(n, *box) for n, box in zip(batch, boxes, strict=True)]
+        doses, shares = self._convolutions.near(boxes, sharpened), [self._coarse.shares(n) for n in batch]
+        down, to_rows, to_columns = self._refining
         (along, across), maps = self._spreads, []
         for n, (rows, columns), fluence, dose, share in zip(
             batch, boxes, fluences, doses, shares, strict=True
         ):
-            dose += self._coarse.scatter_on(*share, self._refining[0][rows], self._refining[1][columns])
+            dose += self._coarse.scatter_on(*share, down, to_rows[rows], to_columns[columns])
             maps.append(
                 np.concatenate([fluence[None], along[n, :, rows, None] * across[n, :, None, columns]])
             )
 
-        pack = Pack.of(boxes, 0)
-        finishing = self._finishing._replace(off_axis=pack.cut(self._finishing.off_axis))
-        finish(finished := pack.fill(doses), pack.matrix(self._window), finishing, pack.fill(maps))
+        pack = Pack.of(boxes, 1)  # the skin's slope on a ray comes from its neighbours
+        finishing = self._finishing._replace(off_axis_rows=pack.cut(self._finishing.off_axis_rows))
+        fan, nodes, inside, layer = finish(
+            pack.fill(doses), pack.matrix(self._window), finishing, pack.fill(maps)
+        )
         return [
             self._sampler.split(
                 Context(
@@ -133,13 +138,13 @@ class _BeamContexts:
                     self.radii_cm[n] + options.beamlet_cm / 2,
                 ),
                 (rows.start, columns.start),
-                np.ascontiguousarray(nodes),
+                NodeDose(fan, nodes[:, *place].copy(), inside[:, *place].copy(), layer[place].copy()),
                 weights @ self._coarse.wide_gy[numbers],
                 weights @ self._coarse.tails_gy[numbers],
                 options.threshold,
             )
-            for n, (rows, columns), nodes, (numbers, weights) in zip(
-                batch, boxes, pack.unpack(finished), shares, strict=True
+            for n, (rows, columns), place, (numbers, weights) in zip(
+                batch, boxes, pack.places, shares, strict=True
             )
         ]
 

@@ -18,12 +18,12 @@ from tps_cli.beamlets.passes import Convolution, Convolutions, batch_size
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.plane import covered_share
 from tps_cli.core.threads import thread_map
+from tps_cli.engines.convolution.build_up import ShallowDose
 from tps_cli.engines.convolution.cpu.nodes import finish
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.engines.convolution.finishing import Finishing
 from tps_cli.engines.convolution.matrix import Matrix, MatrixDose
 from tps_cli.fluence.maps import gaussian_weights
-from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM
 
 _BLOCK = 3  # rays a side
 
@@ -44,9 +44,9 @@ class CoarseRays:
         return self.numbers[fluence > 0], fluence[fluence > 0]
 
     def scatter_on(
-        self, rays: np.ndarray, shares: np.ndarray, along: np.ndarray, across: np.ndarray
+        self, rays: np.ndarray, shares: np.ndarray, down: np.ndarray, along: np.ndarray, across: np.ndarray
     ) -> np.ndarray:
-        """[plane, y, x]: the far kernel's dose on a context's rays, by their interpolation weights."""
+        """[plane, y, x]: the far kernel's dose on a context's nodes, by their interpolation weights."""
         (j1, j2), (i1, i2) = (
             np.flatnonzero(weights.any(axis=0))[[0, -1]] + [0, 1] for weights in (along, across)
         )
@@ -54,7 +54,7 @@ class CoarseRays:
         for ray, share in zip(rays, shares, strict=True):
             j, i = (side.start for side in self.boxes[ray])
             patch += share * self.scatter[ray][:, j1 - j : j2 - j, i1 - i : i2 - i]
-        return along[:, j1:j2] @ np.tensordot(patch, across[:, i1:i2], (2, 1))
+        return np.tensordot(down, along[:, j1:j2] @ np.tensordot(patch, across[:, i1:i2], (2, 1)), 1)
 
 
 def coarse_rays(
@@ -78,7 +78,7 @@ def coarse_rays(
         ((fluences.along.T * of_beamlets) @ fluences.across)[lit] / total[lit]
         for of_beamlets in (held_cm, near_reach_cm)
     )
-    centres, nodes = np.argwhere(lit), _FarNodes(job, geometry, outer)
+    centres, nodes = np.argwhere(lit), _FarNodes(job, geometry, outer, convolutions.shallow)
     first = centres.min(axis=0, initial=lit.size)  # a beam that misses the patient has no rays
     blocks, block_of = np.unique((centres - first) // _BLOCK, axis=0, return_inverse=True)
     middles = first + blocks * _BLOCK + _BLOCK // 2
@@ -129,11 +129,11 @@ def coarse_rays(
 class _FarNodes:
     """Finishes a dose in a box of the outer matrix, and samples it at the far nodes within."""
 
-    def __init__(self, job: Job, geometry: BeamGeometry, outer: Matrix) -> None:
+    def __init__(self, job: Job, geometry: BeamGeometry, outer: Matrix, shallow: ShallowDose) -> None:
         self._geometry, self._outer, fan = geometry, outer, outer.fan
-        self._finishing = Finishing.of(fan, job.model, job.settings)
+        self._finishing = Finishing.of(fan, job.model.corrections(job.settings.algorithm), shallow)
         self._across, self._along = (
-            gaussian_weights(rays_cm, rays_cm, fan.rays.pixel_cm[0], CONTAMINATION_SIGMAS_CM[1:])
+            gaussian_weights(rays_cm, rays_cm, fan.rays.pixel_cm[0], shallow.sigmas_cm[1:])
             for rays_cm in (fan.rays.x_cm, fan.rays.y_cm)
         )
         # Nodes outside the body may lie beyond the matrix. They take the dose at its nearest side.
@@ -149,13 +149,13 @@ class _FarNodes:
         low, high = np.array([(side.start + 0.005, side.stop - 1.005) for side in box]).T
         within = np.flatnonzero(((self._rays > low) & (self._rays < high)).all(axis=1))
         matrix, points_cm = cut_out(self._outer, box), self._points_cm[within]
-        finishing = self._finishing._replace(off_axis=self._finishing.off_axis[:, *box].copy())
+        finishing = self._finishing._replace(off_axis_rows=self._finishing.off_axis_rows[box].copy())
 
         def sample(dose: np.ndarray, fluence: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-            maps = np.zeros((CONTAMINATION_SIGMAS_CM.size, *dose.shape[1:]), np.float32)
+            maps = np.zeros((1 + len(self._along) * (fluence is not None), *dose.shape[1:]), np.float32)
             if fluence is not None:
                 maps[1:] = self._along[:, box[0]] @ fluence @ self._across[:, box[1]].swapaxes(1, 2)
-            finish(finished := np.ascontiguousarray(dose), matrix, finishing, maps)
-            return within, sample_points(MatrixDose(self._geometry, (matrix.fan,), (finished,)), points_cm)
+            finished = finish(np.ascontiguousarray(dose), matrix, finishing, maps)
+            return within, sample_points(MatrixDose(self._geometry, (finished,)), points_cm)
 
         return sample

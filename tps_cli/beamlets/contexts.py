@@ -59,7 +59,7 @@ class Pack:
     def matrix(self, whole: Matrix, wall_density: float = 0) -> Matrix:
         fan = replace(whole.fan, rays=replace(whole.fan.rays, counts=self.shape[::-1]))
         density = self.cut(whole.density, wall_density)
-        return Matrix(fan, density, self.cut(whole.depth_cm), self.cut(whole.inside))
+        return Matrix(fan, density, self.cut(whole.depth_cm), self.cut(whole.inside), self.cut(whole.skin))
 
     def unpack(self, packed: np.ndarray) -> list[np.ndarray]:
         return [packed[..., *place] for place in self.places]

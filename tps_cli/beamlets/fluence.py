@@ -10,8 +10,8 @@ import numpy as np
 
 from tps_cli.core.plane import Plane, covered_share
 from tps_cli.fluence.head import PIXEL_CM
-from tps_cli.fluence.maps import gaussian_weights, tangents
-from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, BeamModel
+from tps_cli.fluence.maps import gaussian_weights, interpolation_weights, tangents
+from tps_cli.physics.model import BeamModel
 
 _NEGLIGIBLE = 1e-5
 
@@ -41,9 +41,9 @@ class Profiles:
         means = self.values @ covered_share(rays_cm, pitch_cm, low_cm, low_cm + self.pixel_cm)
         return np.where(means > _NEGLIGIBLE, means, 0).astype(np.float32)[self.of_beamlet]
 
-    def spread(self, rays_cm: np.ndarray) -> np.ndarray:
+    def spread(self, rays_cm: np.ndarray, sigmas_cm: np.ndarray) -> np.ndarray:
         """[beamlet, term, ray]: convolved with the contamination's wide Gaussians."""
-        weights = gaussian_weights(rays_cm, self.centres_cm, self.pixel_cm, CONTAMINATION_SIGMAS_CM[1:])
+        weights = gaussian_weights(rays_cm, self.centres_cm, self.pixel_cm, sigmas_cm)
         return np.einsum("pi,tri->ptr", self.values, weights).astype(np.float32)[self.of_beamlet]
 
 
@@ -59,6 +59,10 @@ class RayFluences:
     def total(self) -> np.ndarray:
         """[row, column]: of all the beamlets, without the off-centre ratio."""
         return self.along.T @ self.across
+
+    def sharpened(self, rays: Plane, blur: float) -> "RayFluences":
+        along, across = interpolation_weights(rays, rays, blur)
+        return RayFluences(self.across @ across.T, self.along @ along.T, self.off_centre)
 
     def within(self, beamlet: int, rows: slice, columns: slice) -> np.ndarray:
         return (

@@ -10,26 +10,31 @@ import numpy as np
 
 from tps_cli.beamlets.contexts import Box, Pack, shape_of
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
-from tps_cli.engines.convolution import collapsed_cone, cpu, pencil_beam
+from tps_cli.engines.convolution import collapsed_cone, pencil_beam
 from tps_cli.engines.convolution.backend import backend_of
+from tps_cli.engines.convolution.build_up import ShallowDose
 from tps_cli.engines.convolution.collapsed_cone import (
     FAR_RAYS,
     MIDDLE_CM,
     NEAR_RAYS,
-    ROUGH_AZIMUTHS,
+    ROUGH_CONES,
     SKIN_CM,
-    planes_round_matter,
-    strand_count,
+    cones_for,
 )
-from tps_cli.engines.convolution.cone_lines import ALONG, Sweep, plan_sweeps
+from tps_cli.engines.convolution.cone_lines import ALONG, Cones, Sweep, plan_sweeps
+from tps_cli.engines.convolution.layout import has_window
 from tps_cli.engines.convolution.matrix import Matrix
+from tps_cli.engines.convolution.resolution import undone_blur
 from tps_cli.physics.cones import ConeKernel
 from tps_cli.physics.model import BeamModel
 
 _OPAQUE = 1e4  # a density that no line crosses
 _WALL_NODES = 2  # as between two matrices that each have the recursion's guard
 _PENCIL_GAP_CM = 2.0  # with the narrowest context, four sigmas of the near kernel's widest Gaussian
-_NEAR_STRANDS, _TAIL_STRANDS = 3, 2  # fewer than a narrow beam gets, since beamlets smooth one another
+_NEAR_LINES, _TAIL_LINES = (
+    3,
+    2,
+)  # for each cone: fewer than a narrow beam gets, since beamlets smooth one another
 _BYTES_PER_NODE = 64  # of a pass, with the engine's working arrays
 _CPU_NODES = 100_000  # a larger pass falls out of the processor's cache
 
@@ -47,7 +52,9 @@ class Convolutions(NamedTuple):
     near: Convolution  # on the window
     rough_near: Convolution  # on the outer matrix, like the next
     far: Convolution
-    far_blur: float  # the variance, in coarse cells, to take out when the far dose is interpolated
+    near_blur: float  # the variance, in cells squared, to take out of the window's fluence
+    far_blur: float  # and out of the far dose when that is interpolated
+    shallow: ShallowDose
 
     @classmethod
     def of(
@@ -60,29 +67,35 @@ class Convolutions(NamedTuple):
     ) -> "Convolutions":
         """With a `broad` beam's fluence on both matrices, the cones follow the very lines of that beam."""
         algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
-        near = partial(algorithm.near_dose, model=model, settings=settings)
-        fine, rough = partial(near, rough=False), partial(near, rough=True)
-        far = _Spaced(outer, partial(algorithm.far_dose, model=model, settings=settings), None)
+        fine, rough, far = (
+            partial(part, model=model, settings=settings)
+            for part in (algorithm.near_dose, algorithm.rough_near_dose, algorithm.far_dose)
+        )
+        blurs = undone_blur(window.fan, algorithm.NEAR_BLUR), algorithm.FAR_BLUR * has_window(settings)
+        rest = *blurs, algorithm.shallow_dose(model, settings)
         if settings.algorithm == Algorithm.PB:
             gaps = [math.ceil(_PENCIL_GAP_CM / m.fan.pitches_cm[0]) for m in (window, outer)]
             return cls(
-                _Spaced(window, fine, gaps[0]), _Spaced(outer, rough, gaps[1]), far, algorithm.FAR_BLUR
+                _Spaced(window, fine, gaps[0]),
+                _Spaced(outer, rough, gaps[1]),
+                _Spaced(outer, far, None),
+                *rest,
             )
         if settings.integrator != Integrator.RECURSION:
-            return cls(_Spaced(window, fine, None), _Spaced(outer, rough, None), far, algorithm.FAR_BLUR)
-        near_strands, far_strands = _NEAR_STRANDS, 1
-        if broad:
-            near_strands, far_strands = (
-                strand_count(broad[0], NEAR_RAYS, settings),
-                strand_count(broad[1], FAR_RAYS, settings),
+            return cls(
+                _Spaced(window, fine, None), _Spaced(outer, rough, None), _Spaced(outer, far, None), *rest
             )
-        # Merged planes would carry the near kernel too far sideways, and only its far end counts here.
-        few_cones = replace(settings, azimuth_angles=ROUGH_AZIMUTHS)
+        near_cones, far_cones = Cones(settings.azimuth_angles, _NEAR_LINES), Cones(settings.azimuth_angles)
+        if broad:
+            near_cones, far_cones = (
+                cones_for(broad[0], NEAR_RAYS, settings),
+                cones_for(broad[1], FAR_RAYS, settings),
+            )
         return cls(
-            _Walled(window, model.near, settings, SKIN_CM, near_strands),
-            _Walled(outer, model.near, few_cones, SKIN_CM, _TAIL_STRANDS),
-            _Walled(outer, model.far, settings, MIDDLE_CM, far_strands, coarse=True),
-            algorithm.FAR_BLUR,
+            _Walled(window, model.near, near_cones, SKIN_CM, settings.device),
+            _Walled(outer, model.near, ROUGH_CONES._replace(lines=_TAIL_LINES), SKIN_CM, settings.device),
+            _Walled(outer, model.far, far_cones, MIDDLE_CM, settings.device),
+            *rest,
         )
 
 
@@ -116,24 +129,19 @@ class _Walled:
     gap = _WALL_NODES
 
     def __init__(
-        self,
-        whole: Matrix,
-        cones: ConeKernel,
-        settings: Settings,
-        exact_at_cm: float,
-        strands: int = 1,
-        *,
-        coarse: bool = False,
+        self, whole: Matrix, kernel: ConeKernel, cones: Cones, exact_at_cm: float, device: Device
     ) -> None:
-        self._matrix = planes_round_matter(whole, cpu, coarse=coarse)
-        self._backend, self._terma_gy = backend_of(settings.device), cones.terma_gy
-        fan = self._matrix.fan
-        self._positions = (whole.fan.distances_cm - fan.first_cm) / fan.step_cm
+        self._matrix, self._backend, self._terma_gy, fan = (
+            whole,
+            backend_of(device),
+            kernel.terma_gy,
+            whole.fan,
+        )
 
         @cache
         def sweeps(shape: tuple[int, int]) -> list[Sweep]:
             context = replace(fan, rays=replace(fan.rays, counts=shape[::-1]))
-            return plan_sweeps(cones, context, settings.azimuth_angles, fan.skin_cm + exact_at_cm, strands)
+            return plan_sweeps(kernel, context, cones, fan.skin_cm + exact_at_cm)
 
         self._sweeps = sweeps
 
@@ -143,9 +151,7 @@ class _Walled:
         sweeps = [
             _repeated(sweep, matrix.fan.shape[sweep.axis]) for sweep in self._sweeps(shape_of(boxes[0]))
         ]
-        terma = backend.release(matrix, pack.fill(fluences), self._terma_gy)
-        dose = backend.recurse(terma, matrix.density, matrix.fan, sweeps)
-        return pack.unpack(cpu.interpolate_planes(dose, self._positions))
+        return pack.unpack(backend.superpose(matrix, pack.fill(fluences), self._terma_gy, sweeps))
 
 
 def _repeated(sweep: Sweep, nodes: int) -> Sweep:

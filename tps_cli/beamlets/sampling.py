@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numpy import float32, uint32, uint64
+from numpy import float32
 
 from tps_cli.beamlets.far_grid import FarGrid
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.jit import inline, kernel
-from tps_cli.engines.convolution.formulas import ONE, ZERO, eight_corners, locate
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.formulas import ONE, ZERO, locate
+from tps_cli.engines.convolution.interpolation import dose_at
+from tps_cli.engines.convolution.matrix import FanGrid, NodeDose
 
 FADE_CM = 0.5  # a context fades out over this much of its rim, so that neighbours add up smoothly
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
@@ -52,14 +53,14 @@ class Sampler:
         self,
         context: Context,
         corner: tuple[int, int],
-        nodes: np.ndarray,
+        dose: NodeDose,
         wide_gy: np.ndarray,
         tail_gy: np.ndarray,
         threshold: float,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The near part's voxels and doses, and the far part.
 
-        `nodes` is the finished dose in the context, whose first ray is at `corner` (row, column) in the
+        `dose` is the finished dose in the context, whose first ray is at `corner` (row, column) in the
         window. At the far nodes, `wide_gy` counts only outside the context, and `tail_gy` everywhere.
         """
         window, far = self._window, self._far
@@ -76,9 +77,9 @@ class Sampler:
             np.empty(room, float32),
             np.zeros(far.nodes.shape, float32),
         )
-        least = float32(max(threshold * nodes.max(), 1e-18))
+        least = float32(max(threshold * np.abs(dose.nodes).max(where=dose.inside, initial=0), 1e-18))
         count = _sample(
-            nodes,
+            *dose[1:],
             square,
             frame,
             self._to_beam.astype(float32),
@@ -162,6 +163,8 @@ def _spans(
 @kernel
 def _sample(
     nodes: np.ndarray,
+    inside: np.ndarray,
+    layer: np.ndarray,
     square: np.ndarray,
     frame: np.ndarray,
     to_beam: np.ndarray,
@@ -174,8 +177,8 @@ def _sample(
     dropped: np.ndarray,
 ) -> int:
     """Doses of at least `least` are listed. The others are spread over the far nodes round their voxel."""
-    (planes, rows, columns), (_, grid_rows, grid_columns) = nodes.shape, body.shape
-    per_pitch, per_step, one = ONE / frame[2], ONE / frame[5], uint64(1)
+    _, grid_rows, grid_columns = body.shape
+    per_pitch, per_step = ONE / frame[2], ONE / frame[5]
     line, count = np.zeros(dropped.shape[2], float32), 0
     for span in range(len(spans)):
         k, j, first, stop = spans[span, 0], spans[span, 1], spans[span, 2], spans[span, 3]
@@ -191,14 +194,8 @@ def _sample(
                 (x0 + n * to_beam[0, 0]) * (frame[3] / w_cm),
                 (y0 + n * to_beam[0, 1]) * (frame[3] / w_cm),
             )
-            plane, down = locate((w_cm - frame[4]) * per_step, planes)
-            row, along = locate((y_cm - frame[1]) * per_pitch, rows)
-            column, across = locate((x_cm - frame[0]) * per_pitch, columns)
-            a, b, c = uint64(uint32(plane)), uint64(uint32(row)), uint64(uint32(column))
-            upper = nodes[a, b, c], nodes[a, b, c + one], nodes[a, b + one, c], nodes[a, b + one, c + one]
-            a += one
-            lower = nodes[a, b, c], nodes[a, b, c + one], nodes[a, b + one, c], nodes[a, b + one, c + one]
-            dose = eight_corners(upper, lower, down, along, across) * _held(square, x_cm, y_cm)
+            place = (w_cm - frame[4]) * per_step, (y_cm - frame[1]) * per_pitch, (x_cm - frame[0]) * per_pitch
+            dose = dose_at(nodes, inside, layer, *place) * _held(square, x_cm, y_cm)
             if dose >= least and max(abs(x_cm - square[0]), abs(y_cm - square[1])) < square[3]:
                 voxels[count], doses[count] = (k * grid_rows + j) * grid_columns + i, dose
                 count += 1

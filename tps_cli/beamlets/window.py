@@ -10,9 +10,12 @@ from tps_cli.beamlets.contexts import cut_out
 from tps_cli.beamlets.job import BeamletBeam, Job
 from tps_cli.core.plane import Jaws, Plane
 from tps_cli.engines.convolution.backend import backend_of
+from tps_cli.engines.convolution.cpu.tracing import round_matter
 from tps_cli.engines.convolution.layout import lay_out
 from tps_cli.engines.convolution.matrix import FanGrid, Matrix
+from tps_cli.engines.convolution.resolution import resolved
 from tps_cli.fluence.apertures import open_field
+from tps_cli.fluence.widths import summed
 
 
 def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, Matrix]:
@@ -23,8 +26,9 @@ def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, M
     options, edges_cm = job.options, beam.edges_cm
     x1, x2, y1, y2 = beam.bounds_cm
     broad = open_field(Jaws(x1, x2, y1, y2), 1, job.model, job.settings.algorithm)
-    layout = lay_out(job.patient, beam.geometry, broad.sharp, job.settings)
-    pitch_cm, shift_cm = layout.fine_pitch_cm, np.zeros(2)
+    fluence = summed([broad.sharp])
+    layout = lay_out(job.patient, [beam.geometry], fluence, resolved(fluence, job.settings))
+    pitch_cm, shift_cm = layout.fine.rays.pixel_cm[0], np.zeros(2)
     if options.aligned:
         pitch_cm = options.beamlet_cm / math.ceil(options.beamlet_cm / job.settings.spacing_across_cm - 1e-6)
         shift_cm = edges_cm[0, [1, 3]] + pitch_cm / 2  # the jaws may cut a first beamlet's other edges
@@ -33,9 +37,9 @@ def trace_beam(job: Job, beam: BeamletBeam, margin_cm: float) -> tuple[Matrix, M
         x1 - dx - room_cm, x2 - dx + room_cm, y1 - dy - room_cm, y2 - dy + room_cm, pitch_cm
     )
     window = replace(
-        layout.outer, rays=replace(rays, origin_cm=(rays.origin_cm[0] + dx, rays.origin_cm[1] + dy))
+        layout.fine, rays=replace(rays, origin_cm=(rays.origin_cm[0] + dx, rays.origin_cm[1] + dy))
     )
-    matrix = _traced(job, beam, window)
+    matrix = round_matter(_traced(job, beam, window))
     if (count := options.supersample or 1) > 1:
         rim = int(margin_cm / pitch_cm)  # no terma is released out there
         lit = slice(rim, rays.shape[0] - rim), slice(rim, rays.shape[1] - rim)
@@ -49,7 +53,7 @@ def _traced(job: Job, beam: BeamletBeam, fan: FanGrid) -> Matrix:
     """In the computer's own memory, where the contexts are packed."""
     backend = backend_of(job.settings.device)
     matrix = backend.trace(job.patient, beam.geometry, fan)
-    return Matrix(fan, *map(backend.to_host, (matrix.density, matrix.depth_cm, matrix.inside)))
+    return Matrix(fan, *map(backend.to_host, (matrix.density, matrix.depth_cm, matrix.inside, matrix.skin)))
 
 
 def _supersampled(job: Job, beam: BeamletBeam, matrix: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,7 @@ def fit_contamination(
     responses, excess = [], []
     for curve, computed_gy in zip(curves, photons_gy, strict=True):
         fluence = tank_fluence(model, Algorithm.CC, curve.scan.field)
-        responses.append(contamination_maps(fluence.on(_AXIS), contamination_source(fluence)).ravel())
+        responses.append(contamination_maps(fluence.on(_AXIS), contamination_source([fluence])).ravel())
         measured_gy = (
             curve(depth_cm) * np.interp(curve.reference_cm, depth_cm, computed_gy) / curve(curve.reference_cm)
         )

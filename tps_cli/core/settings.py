@@ -1,8 +1,10 @@
 """How a dose is calculated, and where each choice came from."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
+from itertools import product
 from typing import Any
 
 from tps_cli.core.errors import require_range
@@ -44,6 +46,7 @@ class PolarBins(StrEnum):
     EQUAL = "equal"
 
 
+SPACINGS = ("spacing_across_cm", "spacing_along_cm")
 LIMITS = {
     "azimuth_angles": (8, 36),
     "first_step_cm": (0.1, 0.5),
@@ -67,12 +70,11 @@ class Settings:
     spacing_along_cm: float = 0.5
     rotation_increment_deg: int = 10
     device: Device = Device.AUTO
-    refine_small_fields: bool = False  # halve the spacing across an aperture that is under 3 cm wide
+    refine_small_fields: bool = False  # the two spacings are only the coarsest that an engine may take
     converged: bool = False  # everything on the fine matrix: slow, for checking the default
     uncertainty_percent: float = 1.0  # Monte Carlo's mean 1 σ over the voxels above half the maximum
     seed: int = 1
     dose_to: DoseTo = DoseTo.WATER
-    most_strands: int = 5  # per cone; the engine lowers it where many directions smooth one another
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     unused: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)  # the engine's notes
 
@@ -85,6 +87,15 @@ class Settings:
         given = {name: value for name, value in values.items() if value is not None}
         return replace(self, **given, sources={**self.sources, **dict.fromkeys(given, source)})
 
+    def as_used(self, used: Iterable[Mapping[str, float]]) -> "Settings":
+        """With the finest spacings that the engine chose for some beams, where they are finer than these."""
+        settings = self
+        for own, name in product(used, SPACINGS):
+            if own.get(name, math.inf) < getattr(settings, name):
+                source = f"chosen for the beam, within {getattr(self, name):g} cm"
+                settings = settings.overridden(source, **{name: own[name]})
+        return settings
+
     @property
     def label(self) -> str:
         """The algorithm, and for Monte Carlo what its dose is to."""
@@ -92,9 +103,7 @@ class Settings:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
-        names = [
-            entry.name for entry in fields(self) if entry.name not in ("most_strands", "sources", "unused")
-        ]
+        names = [entry.name for entry in fields(self) if entry.name not in ("sources", "unused")]
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
         for name, note in self.unused.items():
             described[name]["note"] = note

@@ -82,7 +82,7 @@ class Calculation:
                 f"{settings.algorithm} takes every tissue as water, so it has no dose to medium",
                 "Use `algorithm=mc`, or leave `dose_to` out.",
             )
-        refine = self.spacing_cm is None and 0.3 < settings.spacing_across_cm <= 0.5
+        refine = self.spacing_cm is None
         unused = find_engine(settings.algorithm).unused(settings)
         return replace(
             settings, device=resolve_device(settings.device), refine_small_fields=refine, unused=unused

@@ -16,6 +16,7 @@ from tps_cli.core.timing import Timing, timed, untimed
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.deliveries import DeliveredBeam, Delivery, OpenField, Planned
 from tps_cli.dose.fields import MAX_MU, Field
+from tps_cli.dose.output_grid import output_spacing_cm
 from tps_cli.dose.patient_setup import PatientSetup, Subject
 from tps_cli.dose.plan_dose import (
     dose_scope,
@@ -101,7 +102,7 @@ class _Job:
         _warn_of_points_outside(points_cm, patient)
         lines = curve_lines(patient, delivered[0].axis) if with_curves else []
         wanted_cm = np.vstack([points_cm, *(line.points_cm for line in lines)])
-        grid = grid or setup.own_grid(patient, settings.spacing_across_cm)
+        grid = grid or _own_grid(setup, patient, delivered, settings)
         grid.require_room(10 if written else 9 if len(delivered) > 1 else 4)  # to write, to add up, to hold
         summed = sum_beams(
             setup, delivered, settings, grid, wanted_cm, use_cache=self.use_cache, each=self._write_beam
@@ -114,7 +115,7 @@ class _Job:
             curves=tuple(with_doses(lines, curve_doses_gy)),
             beam=model_names(delivered),
             beams=tuple(result.scaled(1.0, len(points_cm)) for result in summed.beams),
-            settings=settings,
+            settings=settings.as_used(result.used for result in summed.beams),
             timing=timing,
             records=tuple(part.record for part in delivered if part.record),
             patient=patient,
@@ -149,6 +150,14 @@ def _check_choices(
         raise InputError("a prescription needs a point", "Add `points=FILE.csv`; its first point is used.")
     if isinstance(delivery, OpenField) and delivery.field.mu != Field.mu:
         warn("The field's mu is not used: the prescription sets the MU.")
+
+
+def _own_grid(
+    setup: PatientSetup, patient: Patient, parts: Sequence[DeliveredBeam], settings: Settings
+) -> Grid:
+    return (
+        setup.own_grid(patient, output_spacing_cm(patient, parts, settings)) if setup.case else patient.grid
+    )
 
 
 def _beam_outputs(out: Path | None, parts: Sequence[DeliveredBeam]) -> dict[int, Path]:

@@ -16,7 +16,7 @@ import numpy as np
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, listen_to_progress, report_progress, warn
 from tps_cli.core.plan import Beam
-from tps_cli.core.settings import LIMITS, Algorithm, Settings
+from tps_cli.core.settings import LIMITS, SPACINGS, Algorithm, Settings
 from tps_cli.dose.cache import CachedDose, DoseCache, digest
 from tps_cli.dose.case import Anatomy
 from tps_cli.dose.choices import beam_files
@@ -54,7 +54,11 @@ class BeamResult:
             "isocentre_dose_gy": self.isocentre_gy,
             "point_doses_gy": self.points_gy.tolist(),
             "cached": self.cached,
-            **{key: self.used[key] for key in ("uncertainty_percent", "histories") if key in self.used},
+            **{
+                key: self.used[key]
+                for key in (*SPACINGS, "uncertainty_percent", "histories")
+                if key in self.used
+            },
         }
 
     def scaled(self, factor: float, points: int) -> "BeamResult":
@@ -150,7 +154,7 @@ def sum_beams(
         )
     assert total is not None
     if met:
-        _warn_of_doubts(Volume(grid, total), settings.spacing_across_cm)
+        _warn_of_doubts(Volume(grid, total), settings)
     return SummedDose(Volume(grid, total), np.sum([r.points_gy for r in results], axis=0), tuple(results))
 
 
@@ -205,11 +209,12 @@ def _warn_of_beam(part: DeliveredBeam, dose: CachedDose, *, alone: bool) -> None
         warn(f"There is no dose from {part.beam} on the grid: it is shut, or it misses the grid.")
 
 
-def _warn_of_doubts(dose: Volume, spacing_cm: float) -> None:
-    width_cm = peak_width_cm(dose)
+def _warn_of_doubts(dose: Volume, settings: Settings) -> None:
+    """An engine that chooses its own spacing follows any peak."""
+    width_cm, spacing_cm = peak_width_cm(dose), settings.spacing_across_cm
     if width_cm is None:
         warn("The dose is 0 on the whole grid: no beam has any MU or opening, or the grid misses the body.")
-    elif width_cm < _RAYS_ACROSS_A_PEAK * spacing_cm and spacing_cm > _FINEST_CM:
+    elif not settings.refine_small_fields and spacing_cm > max(width_cm / _RAYS_ACROSS_A_PEAK, _FINEST_CM):
         finer_cm = max(_FINEST_CM, math.floor(20 * width_cm / (1.5 * _RAYS_ACROSS_A_PEAK)) / 20)
         warn(
             f"The dose's peak is only {width_cm:.1f} cm wide, so a spacing of {spacing_cm:g} cm "

@@ -91,9 +91,10 @@ _LEAVES = Record(
     x_jaws=Optional(Number(bool)),
     y_jaws=Optional(Number(bool)),
 )
+_CONES_2 = Record(ConeKernel, **_CONES.entries, softer_gy=Optional(ARRAY))
 _VERSION_2 = Record(
     BeamModel,
-    **_BEAM,
+    **(_BEAM | {"near": _CONES_2}),
     head=_HEAD_2,
     by_algorithm=ByName(_CORRECTIONS_2),
     leaves=Optional(_LEAVES),

@@ -4,13 +4,13 @@ The near kernel holds the charged particles of the first interaction and the fir
 scattered photons' dose. The far kernel holds the rest, and is smooth enough for a coarse matrix.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
 
 from tps_cli.core.settings import PolarBins
-from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
+from tps_cli.physics.attenuation import TABLE_DEPTHS_CM, attenuation_per_cm
 from tps_cli.physics.point_kernels import point_kernels
 from tps_cli.physics.spectrum import Spectrum
 
@@ -20,11 +20,13 @@ POLAR_EDGES_DEG: dict[PolarBins, tuple[float, ...]] = {
     PolarBins.EQUAL: (0, 22.5, 45, 67.5, 90, 112.5, 135, 157.5, 180),
 }
 
-_WEIGHTING_DEPTH_CM = 10.0
+# The depths whose spectra weight the primary and the scatter kernel: the middle of each one's dose.
+_PRIMARY_DEPTH_CM, _SCATTER_DEPTH_CM = 6.0, 10.0
+_BUILD_UP_DEPTHS_CM = TABLE_DEPTHS_CM[:61]  # an electron of 12 MeV goes no farther
 _NEAR_SCATTER_CM = 0.7  # scattered photons' dose passes from the near to the far kernel over this length
-_MAX_TERMS = 4
+_MAX_TERMS = 4  # as many as a GPU's thread carries at once
 _FIT_TOLERANCE = 1.2e-3  # of the whole kernel's energy, in one cone's cumulative kernel
-_SHELL_PARTS = 8
+_SHELL_PARTS = 8  # of each simulated shell, within which the kernel is interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,15 @@ class ConeKernel:
     cumulative: np.ndarray  # [polar bin, radius]: the share of the terma absorbed within that radius
     amplitudes: np.ndarray  # [polar bin, term]: cumulative = sum of amplitude (1 - exp(-rate r)); 0 if unused
     rates_per_cm: np.ndarray
+    # [the first TABLE_DEPTHS_CM], like the terma. Near the skin the spectrum is softer than the kernel's, and
+    # the dose builds up sooner by this much.
+    softer_gy: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def built_up(self, depth_cm: np.ndarray) -> np.ndarray:
+        """The dose over the terma in a broad beam, below a skin that it meets squarely."""
+        forward = self.polar_rad < np.pi / 2
+        rates_per_cm = self.rates_per_cm[forward] / np.cos(self.polar_rad[forward, None])
+        return 1 - np.exp(-depth_cm[..., None] * rates_per_cm.ravel()) @ self.amplitudes[forward].ravel()
 
 
 def collapse(
@@ -45,8 +56,8 @@ def collapse(
     radius_cm = kernels.split_shells_cm(_SHELL_PARTS)
     primary_gy, scatter_gy = (lines.sum(axis=1) for lines in spectrum.released_gy(TABLE_DEPTHS_CM))
     to_primary, to_scatter = (
-        kernels.share_out(spectrum.energy_mev, lines[0])
-        for lines in spectrum.released_gy(np.array([_WEIGHTING_DEPTH_CM]))
+        kernels.share_out(spectrum.energy_mev, spectrum.released_gy(np.array([depth_cm]))[part][0])
+        for part, depth_cm in enumerate((_PRIMARY_DEPTH_CM, _SCATTER_DEPTH_CM))
     )
     # Scatter is not normalised to 1: what is missing has left the 60 cm sphere.
     primary_share = kernels.primary.sum(axis=(1, 2))
@@ -54,14 +65,40 @@ def collapse(
     scatter = np.tensordot(to_scatter / (1 - primary_share), kernels.scatter, 1)
     primary, scatter = (np.diff(kernels.within(shells, radius_cm)) for shells in (primary, scatter))
 
-    near_scatter = scatter * np.exp(-(radius_cm[1:] + radius_cm[:-1]) / 2 / _NEAR_SCATTER_CM)
-    near = primary + near_scatter
-    near_gy = primary_gy + scatter_gy * near_scatter.sum() / to_scatter.sum()
-    far = (scatter - near_scatter) / to_scatter.sum()
-    return (
-        _cone_kernel(near_gy, near / near.sum(), radius_cm, polar_edges_deg),
-        _cone_kernel(scatter_gy, far, radius_cm, polar_edges_deg),
+    # The scatter is scaled to the depth of the primary that it joins.
+    near_scatter = scatter * _near_share(radius_cm) / to_scatter.sum()
+    near = primary + near_scatter * np.interp(_PRIMARY_DEPTH_CM, TABLE_DEPTHS_CM, scatter_gy)
+    cones = _cone_kernel(
+        primary_gy + scatter_gy * near_scatter.sum(), near / near.sum(), radius_cm, polar_edges_deg
     )
+    sooner = _built_up(spectrum, radius_cm) - cones.built_up(_BUILD_UP_DEPTHS_CM)
+    return (
+        replace(cones, softer_gy=(sooner - sooner[-1]) * cones.terma_gy[: sooner.size]),
+        _cone_kernel(scatter_gy, scatter / to_scatter.sum() - near_scatter, radius_cm, polar_edges_deg),
+    )
+
+
+def _near_share(radius_cm: np.ndarray) -> np.ndarray:
+    return np.exp(-(radius_cm[1:] + radius_cm[:-1]) / 2 / _NEAR_SCATTER_CM)
+
+
+def _built_up(spectrum: Spectrum, radius_cm: np.ndarray) -> np.ndarray:
+    """`ConeKernel.built_up` from each energy's own near kernel, with the spectrum at each depth."""
+    kernels, depth_cm = point_kernels(), _BUILD_UP_DEPTHS_CM
+    primary, scatter = (
+        np.diff(kernels.within(shells, radius_cm)) for shells in (kernels.primary, kernels.scatter)
+    )
+    ahead_cm = np.outer(np.cos(kernels.polar_centres_rad), radius_cm[1:] + radius_cm[:-1]).ravel() / 2
+    order, cells = (
+        np.argsort(ahead_cm),
+        (primary + scatter * _near_share(radius_cm)).reshape(len(primary), -1),
+    )
+    reached = np.cumsum(cells[:, order], axis=1)[:, np.searchsorted(ahead_cm[order], depth_cm) - 1]
+    mu = attenuation_per_cm(kernels.energy_mev)[:, None]
+    terma = (
+        kernels.share_out(spectrum.energy_mev, spectrum.energy_fluence)[:, None] * mu * np.exp(-mu * depth_cm)
+    )
+    return (terma * reached).sum(axis=0) / (cells.sum(axis=1) @ terma)
 
 
 def _cone_kernel(

@@ -111,6 +111,7 @@ class BeamModel:
         for cones in (self.near, self.far):
             shapes += [
                 (cones.terma_gy, (depths,)),
+                (cones.softer_gy, (min(cones.softer_gy.size, CONTAMINATION_DEPTHS_CM.size),)),
                 (cones.cumulative, (cones.polar_rad.size, cones.radius_cm.size)),
                 (cones.amplitudes, (cones.polar_rad.size, cones.rates_per_cm.shape[-1])),
                 (cones.rates_per_cm, cones.amplitudes.shape),

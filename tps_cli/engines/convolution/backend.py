@@ -16,28 +16,25 @@ from tps_cli.engines.convolution import cpu
 from tps_cli.engines.convolution.cone_lines import Sweep
 from tps_cli.engines.convolution.devices import resolve_device
 from tps_cli.engines.convolution.finishing import Finishing
-from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose, NodeDose
 from tps_cli.engines.convolution.radial_steps import StepPlan
 
 
 class Backend(Protocol):
     def trace(self, patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix: ...
 
-    def merge_planes(self, matrix: Matrix, count: int) -> Matrix:
-        """The mean of every `count` planes."""
+    def round_matter(self, matrix: Matrix) -> Matrix:
+        """Without the empty planes at either end."""
 
-    def filled_planes(self, matrix: Matrix) -> np.ndarray:
-        """The numbers of the planes that hold matter."""
-
-    def release(self, matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
-        """The terma, from each ray's fluence and a table over depth."""
-
-    def recurse(
-        self, terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]
+    def superpose(
+        self, matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, sweeps: list[Sweep]
     ) -> np.ndarray:
-        """The dose by the recursion. Beyond the matrix's sides, the terma goes on as it is there."""
+        """Collapsed cone's dose by the recursion, from each ray's fluence and the terma over depth.
 
-    def step(self, terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
+        Beyond the matrix's sides, the terma goes on as it is there.
+        """
+
+    def step(self, matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, plan: StepPlan) -> np.ndarray:
         """The same by a stepping integrator."""
 
     def convolve(
@@ -54,22 +51,11 @@ class Backend(Protocol):
         With `open_sides`, what lies beyond the matrix is taken to be like what lies just within.
         """
 
-    def interpolate_planes(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The planes at ascending fractional positions. The first and the last hold beyond."""
+    def add_resampled(self, dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, ...]) -> None:
+        """Add `values` to `dose`, through `FanGrid.weights_from`."""
 
-    def add_maps(
-        self, dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
-    ) -> None:
-        """Add `values` to `dose`; if they lie on other rays, through `maps.interpolation_weights`."""
-
-    def steepest_steps(self, dose: np.ndarray, matrix: Matrix) -> np.ndarray:
-        """[y, x]: the steepest rise from each ray to a neighbour within the body, over the maximum dose."""
-
-    def finish(self, dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
-        """Add the contamination of `maps` [term, y, x], and turn the sum into Gy.
-
-        Nodes outside the body get a minus sign, which is how interpolation knows them.
-        """
+    def finish(self, dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> NodeDose:
+        """Add the contamination of `maps` [its first terms, y, x], and turn `dose` itself into Gy."""
 
     def sample_points(self, dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray: ...
 

@@ -1,79 +1,104 @@
-"""One beam's dose by either algorithm. The engine does not know where the fluence came from."""
+"""The dose of one direction, or of neighbouring ones that share their outer matrix, by either algorithm."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.memory import require_memory
 from tps_cli.core.patient import Patient
-from tps_cli.core.settings import Algorithm, Device, Settings
+from tps_cli.core.plane import FluenceMap
+from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines.convolution import collapsed_cone, pencil_beam
 from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.finishing import Finishing, contamination_maps, contamination_source
-from tps_cli.engines.convolution.layout import grazes, lay_out
-from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose
-from tps_cli.fluence.maps import Fluence, interpolation_weights
+from tps_cli.engines.convolution.layout import has_window, lay_out
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose, NodeDose
+from tps_cli.engines.convolution.resolution import resolved, undone_blur
+from tps_cli.fluence.direction import Direction, GivenDirection
+from tps_cli.fluence.maps import Fluence, interpolate
+from tps_cli.fluence.widths import summed
 from tps_cli.physics.model import BeamModel
 
-_LEAST_BYTES_PER_NODE: dict[str, int] = {Algorithm.CC: 29, Algorithm.PB: 17}
+_LEAST_BYTES_PER_NODE: dict[str, int] = {Algorithm.CC: 29, Algorithm.PB: 13}
 _FEW_NODES = 1_000_000  # not worth asking the system for its memory
+_FAINT_SHARE = 0.002  # of the highest fluence: the build-up of less is left to the nodes
 
 
 def beam_dose(
     patient: Patient, geometry: BeamGeometry, fluence: Fluence, model: BeamModel, settings: Settings
 ) -> MatrixDose:
-    dose = device_dose(patient, geometry, fluence, model, settings)
-    return replace(dose, nodes=tuple(map(backend_of(settings.device).to_host, dose.nodes)))
+    """Of a beam from one direction, in the computer's own memory."""
+    (dose,) = Neighbours(patient, [GivenDirection(geometry, fluence)], model, settings).doses()
+    to_host = backend_of(settings.device).to_host
+    matrices = (NodeDose(fan, *map(to_host, arrays)) for fan, *arrays in dose.matrices)
+    return replace(dose, matrices=tuple(matrices))
 
 
-def device_dose(
-    patient: Patient,
-    geometry: BeamGeometry,
-    fluence: Fluence,
-    model: BeamModel,
-    settings: Settings,
-    *,
-    one_of_many: bool = False,
-) -> MatrixDose:
-    """The beam's dose, left in the memory of the processor that computes it.
+class Neighbours:
+    """Directions that each have the near kernel's dose in a window of their own.
 
-    The kernel's far part is smooth, so the window takes it from the outer matrix. Along a wall it is not,
-    and there one fine matrix serves for all. The errors of a beam that is `one_of_many` average out.
+    The far kernel's dose is smooth, and that outside the window is low, so the first direction carries both
+    for all, from the outer matrix.
     """
-    if one_of_many:
-        settings = replace(settings, most_strands=1)
-    backend = backend_of(settings.device)
-    algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
-    layout = lay_out(patient, geometry, fluence.sharp, settings)
 
-    def traced(fan: FanGrid) -> Matrix:
-        if (nodes := math.prod(fan.shape)) > _FEW_NODES and settings.device != Device.CUDA:
-            size_bytes = nodes * _LEAST_BYTES_PER_NODE[settings.algorithm]
+    def __init__(
+        self, patient: Patient, directions: Sequence[Direction], model: BeamModel, settings: Settings
+    ) -> None:
+        self._patient, self._model, self._backend = patient, model, backend_of(settings.device)
+        self._algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
+        self._geometries = [direction.geometry for direction in directions]
+        self._fluences = [direction.fluence() for direction in directions]
+        together = summed([fluence.sharp for fluence in self._fluences])
+        self.settings = resolved(together, settings)
+        self._layout = lay_out(patient, self._geometries, together, self.settings)
+        self._source = contamination_source(self._fluences)
+        self._faint = _FAINT_SHARE * max(fluence.sharp.values.max() for fluence in self._fluences)
+
+    def doses(self) -> Iterator[MatrixDose]:
+        """One for each direction, left in the memory of the processor."""
+        backend, algorithm, given = self._backend, self._algorithm, (self._model, self.settings)
+        outer = self._traced(self._geometries[0], self._layout.outer)
+        total = np.sum([fluence.on(outer.fan.rays).values for fluence in self._fluences], axis=0)
+        far = algorithm.far_dose(outer, total, *given)
+        if not has_window(self.settings):
+            dose = algorithm.near_dose(outer, self._sharpened(total, outer.fan), *given)
+            backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan))
+            yield MatrixDose(self._geometries[0], (self._finished(dose, outer, total),))
+            return
+        dose = algorithm.rough_near_dose(outer, total, *given)
+        backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
+        fan = self._layout.window(backend.to_host(dose), backend.to_host(outer.inside))
+        outside = self._finished(dose, outer, total)
+        for number, (geometry, fluence) in enumerate(zip(self._geometries, self._fluences, strict=True)):
+            window, on_rays = backend.round_matter(self._traced(geometry, fan)), fluence.on(fan.rays).values
+            turn = number if len(self._fluences) > 1 else None
+            dose = algorithm.near_dose(window, self._sharpened(on_rays, fan), *given, turn)
+            if number:
+                yield MatrixDose(geometry, (self._finished(dose, window, on_rays, contaminated=False),))
+            else:
+                backend.add_resampled(dose, far, window.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
+                yield MatrixDose(geometry, (self._finished(dose, window, on_rays), outside))
+
+    def _traced(self, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
+        if (nodes := math.prod(fan.shape)) > _FEW_NODES:
+            size_bytes = nodes * _LEAST_BYTES_PER_NODE[self.settings.algorithm]
             require_memory(f"a matrix of {nodes:,} nodes", size_bytes, "Use a larger `spacing_cm`.")
-        return backend.trace(patient, geometry, fan)
+        return self._backend.trace(self._patient, geometry, fan)
 
-    outer, outer_fluence = traced(layout.outer), fluence.on(layout.outer.rays)
-    if layout.has_window and not one_of_many and layout.can_all_be_fine(settings):
-        paths_cm = backend.to_host(outer.depth_cm[-1:])[0]
-        if grazes(paths_cm, outer_fluence.values, outer.fan.rays.pixel_cm[0]):
-            return device_dose(patient, geometry, fluence, model, replace(settings, converged=True))
-    far = algorithm.far_dose(outer, outer_fluence.values, model, settings)
-    dose = algorithm.near_dose(outer, outer_fluence.values, model, settings, rough=layout.has_window)
-    parts = [(outer, outer_fluence, dose)]
-    if layout.has_window:
-        backend.add_maps(
-            dose, far, interpolation_weights(layout.outer.rays, layout.outer.rays, algorithm.FAR_BLUR)
+    def _sharpened(self, fluence: np.ndarray, fan: FanGrid) -> np.ndarray:
+        return interpolate(fluence, fan.rays, fan.rays, undone_blur(fan, self._algorithm.NEAR_BLUR))
+
+    def _finished(
+        self, dose: np.ndarray, matrix: Matrix, fluence: np.ndarray, *, contaminated: bool = True
+    ) -> NodeDose:
+        """With `contaminated`, it carries the wide part of all the directions' contamination."""
+        shallow = self._algorithm.shallow_dose(self._model, self.settings)
+        sigmas_cm = shallow.sigmas_cm if contaminated else shallow.sigmas_cm[:1]
+        maps = contamination_maps(FluenceMap(matrix.fan.rays, fluence), self._source, sigmas_cm)
+        corrections = self._model.corrections(self.settings.algorithm)
+        return self._backend.finish(
+            dose, matrix, Finishing.of(matrix.fan, corrections, shallow, self._faint), maps
         )
-        fan = layout.window(backend.steepest_steps(dose, outer))
-        window, window_fluence = traced(fan), fluence.on(fan.rays)
-        fine = algorithm.near_dose(window, window_fluence.values, model, settings, rough=False)
-        backend.add_maps(fine, far, interpolation_weights(layout.outer.rays, fan.rays, algorithm.FAR_BLUR))
-        parts.insert(0, (window, window_fluence, fine))
-    else:
-        backend.add_maps(dose, far)
-
-    source = contamination_source(fluence)
-    for matrix, on_rays, dose in parts:
-        finishing = Finishing.of(matrix.fan, model, settings)
-        backend.finish(dose, matrix, finishing, contamination_maps(on_rays, source))
-    return MatrixDose(geometry, tuple(part[0].fan for part in parts), tuple(part[2] for part in parts))

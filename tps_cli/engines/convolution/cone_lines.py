@@ -13,15 +13,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tps_cli.core.jit import kernel
+from tps_cli.core import jit
 from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.physics.cones import ConeKernel
 
 ALONG, ACROSS_Y, ACROSS_X = range(3)  # the matrix's axes
-_STEEPEST = 1.5  # nodes sideways per plane, beyond which a cone crosses the matrix sideways instead
-_FAINT = 0.03  # a polar bin with less of the energy takes one mean path length for each sweep
-_START_CM = 40.0
-_GOLDEN = 0.6180339887
+# Nodes sideways per plane, beyond which a cone crosses the matrix sideways instead. A longer jump would
+# pass over the nodes that most of its energy belongs to.
+_STEEPEST = 1.5
+# A ring's spread is its share of the energy times the distance that this goes sideways. At 6 MV the near
+# kernel's rings add up to 0.19 cm. One with less than _WIDE_CM has fewer azimuths in proportion, and terms
+# with less than _SLIGHT_CM make a ring of their own.
+_WIDE_CM, _SLIGHT_CM = 0.02, 0.002
+_FEWEST_AZIMUTHS = 4  # that keep the symmetry and the spread
+_FAINT = 0.03  # of the energy: a ring with less takes one mean path length for each sweep
+_START_CM = 40.0  # from the skin or the axis to where the lines start: beyond any patient
+_GOLDEN = 0.6180339887  # its multiples fill the unit interval most evenly
+
+
+class Cones(NamedTuple):
+    """How finely each polar bin is divided."""
+
+    azimuths: int
+    lines: int = 1  # for each cone. They shift at other slabs, which smooths what is left of the rounding
+    turn: float = 0.0  # of all the cones about the ray, in steps of azimuth
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +55,9 @@ class Sweep:
     decays: np.ndarray  # [group, term]: rate x path length through a cell, at unit density
 
 
-def azimuths_rad(count: int, polar_bins: int) -> np.ndarray:
-    """[polar bin, azimuth]. Every other bin is turned by half a step, which fills the gaps between rays."""
-    return 2 * np.pi / count * (np.arange(count) + 0.5 * (np.arange(polar_bins)[:, None] % 2))
+def azimuths_rad(count: int, polar_bin: int, turn: float = 0.0) -> np.ndarray:
+    """Every other bin is turned by half a step, which fills the gaps between rays."""
+    return 2 * np.pi / count * (np.arange(count) + turn + polar_bin % 2 / 2)
 
 
 class _Families(NamedTuple):
@@ -66,19 +81,14 @@ class _Bundle:
     families: _Families
 
 
-def plan_sweeps(
-    cones: ConeKernel, fan: FanGrid, azimuth_count: int, reference_cm: float, strands: int = 1
-) -> list[Sweep]:
-    """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle.
-
-    A cone of several `strands` shifts each at other slabs, which smooths what is left of the rounding.
-    """
+def plan_sweeps(kernel: ConeKernel, fan: FanGrid, cones: Cones, reference_cm: float) -> list[Sweep]:
+    """`reference_cm` is the distance from the source at which sideways cones have their exact polar angle."""
     pitch_cm = fan.pitches_cm[0]
     reference_pitch_cm = pitch_cm * reference_cm / fan.first_cm
-    steep = np.abs(np.tan(cones.polar_rad)) * fan.step_cm > _STEEPEST * reference_pitch_cm
+    steep = np.abs(np.tan(kernel.polar_rad)) * fan.step_cm > _STEEPEST * reference_pitch_cm
     widening = fan.step_cm / fan.first_cm  # per plane
     sweeps = []
-    for bundle in _bundles(cones, azimuth_count, strands, tuple(steep.tolist())):
+    for bundle in _bundles(kernel, cones, tuple(steep.tolist())):
         lead_in, slabs = _lead_in(fan, bundle), fan.shape[bundle.axis]
         if bundle.axis == ALONG:
             planes = np.arange(-lead_in, slabs)
@@ -105,53 +115,75 @@ def _lead_in(fan: FanGrid, bundle: _Bundle) -> int:
     return max(round(first_cm / step_cm) + int(_START_CM / step_cm), 0)
 
 
-class _Cone(NamedTuple):
-    share: float
+class _Ring(NamedTuple):
+    """Some of a polar bin's exponential terms, and the cones that carry them."""
+
+    polar_bin: int
+    amplitudes: np.ndarray  # [term]
+    azimuths_rad: np.ndarray
+
+
+class _Line(NamedTuple):
+    share: float  # of its ring
     slopes: np.ndarray
     secant: float
-    strand: int
+    number: int  # among its cone's
 
 
-@lru_cache(maxsize=64)
-def _bundles(cones: ConeKernel, azimuth_count: int, strands: int, steep: tuple[bool, ...]) -> list[_Bundle]:
-    sweeps: dict[tuple[int, bool], dict[tuple[int, float], list[_Cone]]] = {}
-    for polar_bin, azimuths in enumerate(azimuths_rad(azimuth_count, len(steep))):
-        cos, sin = np.cos(cones.polar_rad[polar_bin]), np.sin(cones.polar_rad[polar_bin])
+def _rings(kernel: ConeKernel, cones: Cones) -> list[_Ring]:
+    rings, spreads_cm = [], kernel.amplitudes * np.sin(kernel.polar_rad[:, None]) / kernel.rates_per_cm
+    for polar_bin, (amplitudes, spread_cm) in enumerate(zip(kernel.amplitudes, spreads_cm, strict=True)):
+        slight = (spread_cm >= 0) & (spread_cm < _SLIGHT_CM)
+        for terms in (~slight, slight):
+            if (amplitudes * terms).any():
+                count = 2 * math.ceil(cones.azimuths * spread_cm[terms].sum() / _WIDE_CM / 2)
+                count = min(max(count, _FEWEST_AZIMUTHS), cones.azimuths)
+                rings.append(_Ring(polar_bin, amplitudes * terms, azimuths_rad(count, polar_bin, cones.turn)))
+    return rings
+
+
+@lru_cache(maxsize=128)
+def _bundles(kernel: ConeKernel, cones: Cones, steep: tuple[bool, ...]) -> list[_Bundle]:
+    rings, sweeps = _rings(kernel, cones), dict[tuple[int, bool], dict[tuple[int, float], list[_Line]]]()
+    for number, (polar_bin, amplitudes, azimuths) in enumerate(rings):
+        cos, sin = np.cos(kernel.polar_rad[polar_bin]), np.sin(kernel.polar_rad[polar_bin])
         for azimuth in azimuths:
             direction = np.round([cos, sin * np.sin(azimuth), sin * np.cos(azimuth)], 9)
             sideways = ACROSS_Y if abs(direction[ACROSS_Y]) > abs(direction[ACROSS_X]) else ACROSS_X
             axis = sideways if steep[polar_bin] else ALONG
-            secant = 1 / abs(direction[axis])
-            faint = cones.cumulative[polar_bin, -1] < _FAINT
-            count = strands if axis == ALONG or faint else max(strands, 2)  # few cones share a sideways sweep
-            slopes = np.delete(direction, axis) * secant
+            secant, faint = 1 / abs(direction[axis]), amplitudes.sum() < _FAINT
+            slopes, count = np.delete(direction, axis) * secant, 1 if faint else cones.lines
             groups = sweeps.setdefault((axis, bool(direction[axis] < 0)), {})
-            groups.setdefault((polar_bin, 0.0 if faint else secant), []).extend(
-                _Cone(1 / azimuth_count / count, slopes, secant, strand) for strand in range(count)
+            groups.setdefault((number, 0.0 if faint else secant), []).extend(
+                _Line(1 / azimuths.size / count, slopes, secant, line) for line in range(count)
             )
-    return [_bundle(cones, *way, dict(sorted(groups.items()))) for way, groups in sweeps.items()]
+    return [_bundle(kernel, rings, *way, dict(sorted(groups.items()))) for way, groups in sweeps.items()]
 
 
 def _bundle(
-    cones: ConeKernel, axis: int, backwards: bool, groups: dict[tuple[int, float], list[_Cone]]
+    kernel: ConeKernel,
+    rings: list[_Ring],
+    axis: int,
+    backwards: bool,
+    groups: dict[tuple[int, float], list[_Line]],
 ) -> _Bundle:
-    bins, sizes = [polar_bin for polar_bin, _ in groups], [len(group) for group in groups.values()]
-    shares = np.array([[group[0].share] for group in groups.values()])
-    secants = np.array([[1 / np.mean([1 / cone.secant for cone in group])] for group in groups.values()])
-    _, slopes, _, strands = map(np.array, zip(*chain(*groups.values()), strict=True))
-    traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6), strands])
+    bins, amplitudes, _ = zip(*(rings[number] for number, _ in groups), strict=True)
+    sizes, shares = [len(group) for group in groups.values()], [[group[0].share] for group in groups.values()]
+    secants = np.array([[1 / np.mean([1 / line.secant for line in group])] for group in groups.values()])
+    _, slopes, _, numbers = map(np.array, zip(*chain(*groups.values()), strict=True))
+    traits = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), np.abs(slopes).round(6), numbers])
     kinds, family = np.unique(traits, axis=0, return_inverse=True)
     return _Bundle(
         axis,
         backwards,
         np.cumsum([0, *sizes]),
-        cones.amplitudes[bins] * shares,
-        cones.rates_per_cm[bins] * secants,
+        np.multiply(amplitudes, shares),
+        kernel.rates_per_cm[list(bins)] * secants,
         _Families(family.ravel(), np.sign(slopes).astype(int), kinds[:, 0].astype(int), kinds[:, 1:3].copy()),
     )
 
 
-@kernel
+@jit.kernel
 def _balanced_shifts(
     families: _Families, amplitudes: np.ndarray, decays: np.ndarray, nodes_per_slope: np.ndarray, lead_in: int
 ) -> np.ndarray:

@@ -40,8 +40,7 @@ class Convolution(Engine):
         grid: Grid,
         points_cm: np.ndarray = NO_POINTS,
     ) -> BeamDose:
-        volume, points_gy = sum_dose(patient, directions, model, settings, grid, points_cm)
-        return BeamDose(volume.values, points_gy)
+        return sum_dose(patient, directions, model, settings, grid, points_cm)
 
 
 COLLAPSED_CONE, PENCIL_BEAM = Convolution(Algorithm.CC), Convolution(Algorithm.PB)

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
 from tps_cli.core.plane import Plane
+from tps_cli.fluence.maps import interpolation_weights, linear_weights
 
 MAX_NODES = 200_000_000
 MIN_SOURCE_DISTANCE_CM = 20.0
+_SPARE_PLANES = 2  # for a body that bulges between the rays
 
 
 @dataclass(frozen=True)
@@ -50,56 +53,61 @@ class FanGrid:
 
     @property
     def frame(self) -> np.ndarray:
-        """For kernels: the first node and the step of the x tangent, the y tangent and the distance."""
+        """The first node and the step of the x tangent, the y tangent and the distance."""
         (x, y), pitch = np.divide(self.rays.origin_cm, self.sad_cm), self.rays.pixel_cm[0] / self.sad_cm
         return np.array([[x, pitch], [y, pitch], [self.first_cm, self.step_cm]])
 
-    def merged(self, count: int) -> "FanGrid":
-        """With one plane in the middle of every `count`."""
-        first_cm = self.distances_cm[:count].mean()
-        return replace(self, first_cm=first_cm, step_cm=self.step_cm * count, planes=self.planes // count)
+    @property
+    def to_index(self) -> np.ndarray:
+        """[x tangent, y tangent or distance; factor or offset]: from these to a fractional index."""
+        first, step = self.frame.T
+        return np.column_stack([1 / step, -first / step]).astype(np.float32)
+
+    def weights_from(self, other: "FanGrid", blur: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`linear_weights` from another grid's planes, rows and columns, less a `blur` across the beam."""
+        down = linear_weights(self.distances_cm, other.first_cm, other.step_cm, other.planes)
+        return down, *interpolation_weights(other.rays, self.rays, blur)
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A patient on a matrix. Each node stands for the cell around it."""
+    """A patient on a fan grid. Each node stands for the cell around it."""
 
     fan: FanGrid
     density: np.ndarray
     depth_cm: np.ndarray  # radiological, along the ray
     inside: np.ndarray  # whether the node lies in the body
+    skin: np.ndarray  # [2, y, x]: `skin.find_skin` of each ray
 
-    def planes(self, first: int, stop: int) -> "Matrix":
+    def round_planes(self, filled: np.ndarray) -> "Matrix":
+        """From just before the first plane that is `filled` to just after the last."""
+        low, high = np.flatnonzero(filled)[[0, -1]].tolist() if filled.any() else (0, 0)
+        first, stop = max(low - _SPARE_PLANES, 0), min(high + 1 + _SPARE_PLANES, self.fan.planes)
         fan = replace(self.fan, first_cm=self.fan.distances_cm[first], planes=stop - first)
-        return Matrix(fan, self.density[first:stop], self.depth_cm[first:stop], self.inside[first:stop])
+        nodes = (values[first:stop] for values in (self.density, self.depth_cm, self.inside))
+        return Matrix(fan, *nodes, self.skin)  # type: ignore[call-arg]
+
+
+class NodeDose(NamedTuple):
+    """The dose in Gy on one matrix, as `interpolation.dose_at` reads it."""
+
+    fan: FanGrid
+    nodes: np.ndarray  # without the build-up layer; negative in that layer and outside the body
+    inside: np.ndarray
+    layer: np.ndarray  # [y, x, entry]: what the build-up layer adds along each ray
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixDose:
-    """One beam's dose in Gy on its window, if any, and its outer matrix; negative outside the body."""
+    """One direction's dose. A place gets that of the first matrix that holds it."""
 
     geometry: BeamGeometry
-    fans: tuple[FanGrid, ...]
-    nodes: tuple[np.ndarray, ...]
-
-    @cached_property
-    def flat(self) -> np.ndarray:
-        """All the nodes in one array, if they lie in the CPU's memory."""
-        return np.concatenate([nodes.ravel() for nodes in self.nodes])
-
-    @cached_property
-    def scales(self) -> np.ndarray:
-        """The frames inverted: (factor, offset, count) for the first matrix's x and y, the last's, and w."""
-        first, last = (
-            np.column_stack([1 / frame[:, 1], -frame[:, 0] / frame[:, 1], shape[::-1]])
-            for frame, shape in ((self.fans[n].frame, self.fans[n].shape) for n in (0, -1))
-        )
-        return np.vstack([first[:2], last]).astype(np.float32)
+    matrices: tuple[NodeDose, ...]
 
     def voxel_frame(self, grid: Grid) -> np.ndarray:
         """In the beam frame: the step per voxel along x, y and z, and the first voxel."""
         per_voxel = self.geometry.axes * grid.spacing_cm
-        return np.vstack([per_voxel.T, self.geometry.to_beam(np.array(grid.origin_cm))]).astype(np.float32)
+        return np.vstack([per_voxel.T, self.geometry.to_beam(np.array(grid.origin_cm))])
 
 
 def seen_from_source(bounds_cm: tuple[np.ndarray, np.ndarray], geometry: BeamGeometry) -> np.ndarray:

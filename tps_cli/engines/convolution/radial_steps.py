@@ -40,7 +40,7 @@ def radial_edges_cm(first_step_cm: float, last_step_cm: float) -> np.ndarray:
 @lru_cache(maxsize=8)
 def plan_steps(cones: ConeKernel, settings: Settings, shortest_cm: float) -> StepPlan:
     """A coarse matrix has no use for steps below `shortest_cm`."""
-    azimuth = azimuths_rad(settings.azimuth_angles, cones.polar_rad.size)
+    azimuth = np.array([azimuths_rad(settings.azimuth_angles, n) for n in range(cones.polar_rad.size)])
     polar = np.broadcast_to(cones.polar_rad[:, None], azimuth.shape)
     directions = np.stack(
         [np.cos(polar), np.sin(polar) * np.sin(azimuth), np.sin(polar) * np.cos(azimuth)], axis=-1

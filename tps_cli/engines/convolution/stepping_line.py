@@ -3,18 +3,17 @@
 import numpy as np
 from numpy import float32
 
-from tps_cli.core.jit import inline
-from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO, locate, mix
+from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO, formula, locate, mix
 from tps_cli.engines.convolution.radial_steps import CCK, CK, DK, ROWS_PER_CM
 
 
-@inline
+@formula
 def _read(tables: np.ndarray, form: int, polar: int, radius_cm: float32) -> float32:
     row, share = locate(radius_cm * ROWS_PER_CM, tables.shape[2])
     return mix(tables[form, polar, row], tables[form, polar, row + 1], share)
 
 
-@inline
+@formula
 def _between(
     cells: np.ndarray, k: int, j: int, i: int, down: float32, along: float32, across: float32, n: int
 ) -> float32:
@@ -25,7 +24,7 @@ def _between(
     return mix(mix(a, b, along), mix(c, d, along), down)
 
 
-@inline
+@formula
 def along_line(
     cells: np.ndarray,
     start: tuple[float32, float32, float32],

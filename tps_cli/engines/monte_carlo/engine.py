@@ -46,7 +46,7 @@ class MonteCarlo(SamplingEngine):
 
     def doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
         patients = list(dict.fromkeys(beam.patient for beam in beams))
-        coarsest_cm = VOXEL_CM if settings.refine_small_fields else settings.spacing_across_cm
+        coarsest_cm = min(settings.spacing_across_cm, VOXEL_CM if settings.refine_small_fields else math.inf)
         scored = scoring_grid(patients, grid, coarsest_cm)
         voxel_bytes = _VOXEL_BYTES * len(patients) + _BEAM_BYTES * len(beams) + _THREAD_BYTES * thread_count()
         size = math.prod(scored.counts)

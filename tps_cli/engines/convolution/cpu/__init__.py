@@ -1,29 +1,24 @@
-"""`convolution.backend.Backend` on the CPU: kernels behind wrappers that allocate and spread the work."""
+"""`backend.Backend` on the CPU: compiled functions behind wrappers that allocate and spread the work."""
 
 import numpy as np
 
-from tps_cli.engines.convolution.cpu.nodes import finish, release, steepest_steps
+from tps_cli.engines.convolution.cpu.nodes import add_resampled, finish
 from tps_cli.engines.convolution.cpu.pencils import convolve
-from tps_cli.engines.convolution.cpu.planes import add_maps, filled_planes, interpolate_planes, merge_planes
-from tps_cli.engines.convolution.cpu.recursion import recurse
+from tps_cli.engines.convolution.cpu.recursion import superpose
 from tps_cli.engines.convolution.cpu.sampling import add_to_grid, sample_points
 from tps_cli.engines.convolution.cpu.stepping import step
-from tps_cli.engines.convolution.cpu.tracing import trace
+from tps_cli.engines.convolution.cpu.tracing import round_matter, trace
 
 __all__ = [
-    "add_maps",
+    "add_resampled",
     "add_to_grid",
     "convolve",
-    "filled_planes",
     "finish",
-    "interpolate_planes",
     "keep",
-    "merge_planes",
-    "recurse",
-    "release",
+    "round_matter",
     "sample_points",
-    "steepest_steps",
     "step",
+    "superpose",
     "to_host",
     "trace",
 ]

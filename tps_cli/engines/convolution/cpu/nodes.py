@@ -5,25 +5,38 @@ from numpy import float32
 
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.convolution.finishing import Finishing
-from tps_cli.engines.convolution.formulas import TINY, at_depth, contamination, finished, steepest_rise
-from tps_cli.engines.convolution.matrix import Matrix
+from tps_cli.engines.convolution.cpu import lanes
+from tps_cli.engines.convolution.finishing import OFF_AXIS_ROWS_PER_CM, Finishing, lift_layer
+from tps_cli.engines.convolution.formulas import ONE, ROWS_PER_CM, TINY, formula, mix
+from tps_cli.engines.convolution.matrix import Matrix, NodeDose
+from tps_cli.engines.convolution.skin import CURVE, KNOTS
 
 
 def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
-    terma = np.empty_like(matrix.depth_cm)
+    terma, fluence = np.empty_like(matrix.depth_cm), np.ascontiguousarray(fluence, float32)
     for_ranges(_release, matrix.fan.planes, matrix.depth_cm, fluence, terma_gy.astype(float32), terma)
     return terma
 
 
-def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
-    steps = np.zeros(dose.shape[1:], float32)
-    _steepest_steps(dose, matrix.inside, steps)
-    return steps / max(dose.max(), TINY)
+def add_resampled(dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, ...]) -> None:
+    down, along, across = weights
+    if values.shape == dose.shape and all((np.diagonal(part) == 1).all() for part in weights):
+        dose += values
+    else:
+        dose += np.tensordot(down, along @ values @ across.T, 1)
 
 
-def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
-    for_ranges(_finish, matrix.fan.planes, dose, matrix.depth_cm, matrix.inside, maps, *finishing)
+def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> NodeDose:
+    layer = np.empty((*dose.shape[1:], CURVE + KNOTS), float32)
+    blocks, maps = -(-dose[0].size // lanes.WIDTH), np.ascontiguousarray(maps, float32)
+    for_ranges(_finish, blocks, dose, matrix.depth_cm, matrix.inside, matrix.skin, maps, *finishing, layer)
+    return NodeDose(matrix.fan, dose, matrix.inside, layer)
+
+
+@formula
+def _between(table: np.ndarray, places: float32, offset: int, share: float32) -> float32:
+    lower, upper = lanes.gather_pairs(table, places, offset)
+    return mix(lower, upper, share)
 
 
 @kernel
@@ -31,17 +44,11 @@ def _release(
     first: int, stop: int, depth_cm: np.ndarray, fluence: np.ndarray, table: np.ndarray, terma: np.ndarray
 ) -> None:
     for k in range(first, stop):
-        for j in range(terma.shape[1]):
-            for i in range(terma.shape[2]):
-                terma[k, j, i] = fluence[j, i] * at_depth(table, depth_cm[k, j, i])
-
-
-@kernel
-def _steepest_steps(dose: np.ndarray, inside: np.ndarray, steps: np.ndarray) -> None:
-    for k in range(dose.shape[0]):
-        for j in range(1, dose.shape[1] - 1):
-            for i in range(1, dose.shape[2] - 1):
-                steps[j, i] = max(steps[j, i], steepest_rise(dose, inside, k, j, i))
+        for ray in range(0, fluence.size, lanes.WIDTH):
+            node, count = k * fluence.size + ray, fluence.size - ray
+            row, share = lanes.locate(lanes.load_first(depth_cm, node, count) * ROWS_PER_CM, table.size)
+            released = _between(table, lanes.places_in(table, (row,)), 0, share)
+            lanes.store_first(terma, node, lanes.load_first(fluence, ray, count) * released, count)
 
 
 @kernel
@@ -51,14 +58,39 @@ def _finish(
     dose: np.ndarray,
     depth_cm: np.ndarray,
     inside: np.ndarray,
+    skin: np.ndarray,
     maps: np.ndarray,
+    sizes: np.ndarray,
     scale: np.ndarray,
+    off_axis_rows: np.ndarray,
     off_axis: np.ndarray,
-    contamination_gy: np.ndarray,
+    added_gy: np.ndarray,
+    layer_gy: np.ndarray,
+    layer: np.ndarray,
 ) -> None:
-    for k in range(first, stop):
-        for j in range(dose.shape[1]):
-            for i in range(dose.shape[2]):
-                depth = depth_cm[k, j, i]
-                value = dose[k, j, i] + contamination(depth, maps, contamination_gy, j, i)
-                dose[k, j, i] = finished(value, depth, inside[k, j, i], scale[k], off_axis, j, i)
+    """`finishing.finished` for blocks of rays by lanes, and then each ray's build-up layer."""
+    rays, rows = off_axis_rows.size, added_gy.shape[1]
+    for ray in range(first * lanes.WIDTH, stop * lanes.WIDTH, lanes.WIDTH):
+        count = rays - ray
+        tangent, aside = lanes.locate(lanes.load_first(off_axis_rows, ray, count), len(off_axis))
+        for k in range(len(dose)):
+            node = k * rays + ray
+            value, depth = lanes.load_first(dose, node, count), lanes.load_first(depth_cm, node, count)
+            if lanes.negatives(depth * ROWS_PER_CM - float32(rows - 1)):
+                row, share = lanes.locate(depth * ROWS_PER_CM, rows)
+                for term in range(len(maps)):
+                    added = _between(added_gy, lanes.places_in(added_gy, (row,)), term * rows, share)
+                    value = value + lanes.load_first(maps, term * rays + ray, count) * added
+            column, down = lanes.locate(depth * OFF_AXIS_ROWS_PER_CM, off_axis.shape[1])
+            places = lanes.places_in(off_axis, (tangent, column))
+            inner, outer = (
+                _between(off_axis, places, 0, down),
+                _between(off_axis, places, off_axis.shape[1], down),
+            )
+            value = max(scale[k] * value * mix(inner, outer, aside), TINY)
+            lanes.store_first(
+                dose, node, value * (float32(2) * lanes.load_first(inside, node, count) - ONE), count
+            )
+        for one in range(ray, min(ray + lanes.WIDTH, rays)):
+            j, i = divmod(one, dose.shape[2])
+            lift_layer(dose, skin, j, i, maps, sizes, scale, layer_gy, layer)

@@ -7,12 +7,17 @@ from tps_cli.core.jit import inline, kernel
 from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.engines.convolution.cone_lines import ACROSS_X, ACROSS_Y, ALONG, Sweep
 from tps_cli.engines.convolution.cpu import lanes
-from tps_cli.engines.convolution.formulas import cross_cell, guarded
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.cpu.nodes import release
+from tps_cli.engines.convolution.formulas import ZERO, cross_cell, formula, guarded
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
 
 _MAX_THREADS = 8  # each needs a dose of its own
 _PLANES_AT_ONCE = 8  # so that both ends of a copy run through memory, whichever way the slabs lie
 _SLABS_AT_ONCE, _RUN = 4, 6 * lanes.WIDTH  # and the nodes crossed in one slab before the next has its turn
+
+
+def superpose(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, sweeps: list[Sweep]) -> np.ndarray:
+    return recurse(release(matrix, fluence, terma_gy), matrix.density, matrix.fan, sweeps)
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]) -> np.ndarray:
@@ -86,32 +91,36 @@ def _add_slabs(slabs: np.ndarray, steps: tuple[int, int], dose: np.ndarray) -> N
 def _line_starts(
     shifts: np.ndarray, first: int, count: int, columns: int, nodes: int
 ) -> tuple[np.ndarray, int, int]:
-    """Slabs are flat, so a shift is an offset into a cone's lines, which themselves never move.
+    """Slabs are flat, so a shift is an offset into a cone's lines.
 
-    Gives where the lines of some cones meet each slab [step, cone], their whole length, and the furthest that
+    Each slab writes them back from the start of a cache line just before, since a store that straddles two
+    is slow. Gives where some cones' lines are read [step, cone], their whole length, and the furthest that
     one moves back in a step, in whole lanes.
     """
-    starts, length, back = np.empty((shifts.shape[1], count), np.int64), 0, 0
+    steps = shifts.shape[1]
+    starts, length, back = np.empty((steps, count), np.int64), 0, 0
     for cone in range(count):
-        # A shift only grows, so the last is the widest.
-        room = abs(shifts[first + cone, -1, 0]) * columns + abs(shifts[first + cone, -1, 1])
-        for step in range(len(starts)):
-            offset = shifts[first + cone, step, 0] * columns + shifts[first + cone, step, 1]
-            starts[step, cone] = length + room - offset
-            back = max(back, starts[step, cone] - starts[max(step - 1, 0), cone])
-        length += nodes + 2 * room
+        start = lowest = highest = offset = 0
+        for step in range(steps):
+            move = shifts[first + cone, step, 0] * columns + shifts[first + cone, step, 1] - offset
+            start, offset, back = (start & -lanes.WIDTH) - move, offset + move, max(back, -move)
+            starts[step, cone], lowest, highest = start, min(lowest, start), max(highest, start)
+        room = lanes.rounded_up(-lowest)
+        for step in range(steps):
+            starts[step, cone] += length + room
+        length += room + lanes.rounded_up(highest) + nodes + lanes.WIDTH
     return starts, length, lanes.rounded_up(back)
 
 
-@inline
+@formula
 def _carry(lines: np.ndarray, first: int, kept: float32, gained: float32) -> float32:
     """Take lanes of lines through their cells, and give what arrived there."""
     arriving = lanes.load(lines, first)
-    lanes.store(lines, first, kept * arriving + gained)
+    lanes.store(lines, first & -lanes.WIDTH, kept * arriving + gained)
     return arriving
 
 
-@inline
+@formula
 def _sweep_term(
     terma: np.ndarray,
     density: np.ndarray,
@@ -141,6 +150,11 @@ def _sweep_term(
                         arriving = arriving + _carry(lines, starts[step, cone] + n, kept, gained)
                     given = amplitude * (absorbed * arriving + float32(cones) * local)
                     lanes.store(dose, slab + n, lanes.load(dose, slab + n) + given)
+                if low < nodes <= low + _RUN:  # nothing comes in from beyond the slab's end
+                    for cone in range(cones):
+                        lanes.store(
+                            lines, (starts[step, cone] & -lanes.WIDTH) + nodes, ZERO * lanes.load(terma, 0)
+                        )
 
 
 @kernel
@@ -162,7 +176,8 @@ def _sweep(
     for group in range(len(amplitudes)):
         first, count = group_starts[group], group_starts[group + 1] - group_starts[group]
         starts, length, lag = _line_starts(shifts, first, count, columns, nodes)
-        lines = np.empty(length, float32)
+        room = np.empty(length + lanes.WIDTH, float32)
+        lines = room[-np.int64(room.ctypes.data // room.itemsize) % lanes.WIDTH :]
         for term in range(amplitudes.shape[1]):
             amplitude = amplitudes[group, term]
             task += amplitude != 0

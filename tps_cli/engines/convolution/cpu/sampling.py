@@ -1,150 +1,143 @@
-"""From a beam's matrices to points and grids, by eight-corner interpolation.
+"""From a direction's matrices to points and grids."""
 
-Points go in batches, through buffers of four parts that stay in the nearest cache. A batch's `work` holds
-x, y and w in the beam frame, and gets the dose in its last part.
-"""
+import math
 
 import numpy as np
-from numpy import float32, int32, uint32, uint64
+from numpy import float32, uint64
 
 from tps_cli.core.grid import Grid
-from tps_cli.core.jit import inline, kernel
+from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
 from tps_cli.engines.convolution.cpu import lanes
-from tps_cli.engines.convolution.formulas import (
-    ZERO,
-    Square,
-    bilinear,
-    eight_corners,
-    mix,
-    place,
-    read_scales,
-)
-from tps_cli.engines.convolution.matrix import MatrixDose
+from tps_cli.engines.convolution.formulas import formula, mix
+from tps_cli.engines.convolution.interpolation import Square, bilinear, dose_at, holds, indices_of, lowest
+from tps_cli.engines.convolution.matrix import FanGrid, MatrixDose
 
-_BATCH = 16 * lanes.WIDTH
-_SECOND, _THIRD, _LAST = _BATCH, 2 * _BATCH, 3 * _BATCH  # where the parts start
+_NOWHERE = np.array([[1.0, 0, 0, 1e9]])  # the `faces` of what holds no voxel
+_LEAST_SLOPE = 1e-12  # for a face that runs along the rows
 
 
 def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
-    values = np.empty(len(points_cm), float32)
+    values = np.zeros(len(points_cm), float32)
     in_beam_cm = np.ascontiguousarray(dose.geometry.to_beam(points_cm), float32)
-    _sample_points(in_beam_cm, dose.flat, dose.scales, values)
+    for fan, *arrays in reversed(dose.matrices):
+        _sample_points(in_beam_cm, fan.to_index, *arrays, values)
     return values
 
 
 def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice) -> None:
-    beam = dose.voxel_frame(grid), dose.flat, dose.scales
+    to_beam, taken = dose.voxel_frame(grid), _NOWHERE
+    for fan, *arrays in dose.matrices:
+        faces = _faces(fan, to_beam)
+        places = slices.start, faces, taken, to_beam.astype(float32), fan.to_index
+        for_ranges(_add_slices, slices.stop - slices.start, *places, *arrays, body, total, parts_per_thread=2)
+        taken = faces
 
-    def add_slices(first: int, stop: int) -> None:
-        _add_slices(slices.start + first, slices.start + stop, *beam, body, total)
 
-    for_ranges(add_slices, slices.stop - slices.start, parts_per_thread=2)
+def _faces(fan: FanGrid, to_beam: np.ndarray) -> np.ndarray:
+    """[face, 4]: whether a row of voxels enters the fan grid there, and at which column.
 
-
-@inline
-def _find_cells(count: int, work: np.ndarray, nodes: int, to_index: np.ndarray, cells: np.ndarray) -> None:
-    """`cells` gets the first nodes of each cell's four edges along x.
-
-    `work` gets the way across, along and down the cell, and 1 if a matrix holds the point or else 0.
+    The column is a sum over the row's index, the slice's index and 1.
     """
-    scales = read_scales(to_index)
-    (_, _, columns), (_, _, rows), (_, _, outer_columns), (_, _, outer_rows), (_, _, planes) = scales
-    outer_start = int32(nodes - int(planes) * int(outer_rows) * int(outer_columns))
-    for n in range(count):
-        held, fine, k, j, i = place(work[n], work[_SECOND + n], work[_THIRD + n], scales)
-        k, j, i = (k, j, i) if held else (ZERO, ZERO, ZERO)
-        width, height = (columns, rows) if fine else (outer_columns, outer_rows)
-        i0, j0, k0 = np.floor(i), np.floor(j), np.floor(k)
-        row, plane = int32(width), int32(int32(width) * int32(height))
-        cell = int32(int32(int32(k0 * height + j0) * row) + int32(i0))
-        cell = cell if fine else int32(cell + outer_start)
-        cells[n], cells[_SECOND + n] = cell, cell + row
-        cells[_THIRD + n], cells[_LAST + n] = cell + plane, cell + plane + row
-        work[n], work[_SECOND + n], work[_THIRD + n], work[_LAST + n] = i - i0, j - j0, k - k0, float32(held)
-
-
-@inline
-def _square(nodes: np.ndarray, cells: np.ndarray, n: int) -> Square:
-    near, far = cells[n], cells[n + _BATCH]
-    return nodes[near], nodes[near + 1], nodes[far], nodes[far + 1]
-
-
-@inline
-def _squares(nodes: np.ndarray, cells: np.ndarray, first: int) -> Square:
-    """`_square` for lanes of cells."""
-    (a, b), (c, d) = lanes.gather_pairs(nodes, cells, first), lanes.gather_pairs(nodes, cells, first + _BATCH)
-    return a, b, c, d
-
-
-@inline
-def _lowest(corners: Square) -> float32:
-    return lanes.least(lanes.least(corners[0], corners[1]), lanes.least(corners[2], corners[3]))
-
-
-@inline
-def _sample(count: int, work: np.ndarray, nodes: np.ndarray, to_index: np.ndarray, cells: np.ndarray) -> None:
-    """Cells within the body go by lanes, and the few at its skin one by one."""
-    _find_cells(lanes.rounded_up(count), work, nodes.size, to_index, cells)
-    for first in range(0, count, lanes.WIDTH):
-        across, along = lanes.load(work, first), lanes.load(work, _SECOND + first)
-        down, held = lanes.load(work, _THIRD + first), lanes.load(work, _LAST + first)
-        upper, lower = _squares(nodes, cells, first), _squares(nodes, cells, _THIRD + first)
-        dose = mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
-        lanes.store(work, _LAST + first, held * dose)
-        skin = lanes.negatives(held * lanes.least(_lowest(upper), _lowest(lower)))
-        while skin:
-            n, skin = first + lanes.lowest_bit(skin), skin & (skin - 1)
-            above, below = _square(nodes, cells, n), _square(nodes, cells, _THIRD + n)
-            work[_LAST + n] = eight_corners(above, below, work[_THIRD + n], work[_SECOND + n], work[n])
+    (x, y, w), (first, step) = to_beam.T, fan.frame.T
+    last, one = first + step * (np.array(fan.shape[::-1]) - 1), np.array([0, 0, 0, 1])
+    within = np.array(  # each is positive within, and linear in the voxel's column, row, slice and 1
+        [
+            x - first[0] * w,
+            last[0] * w - x,
+            y - first[1] * w,
+            last[1] * w - y,
+            w - first[2] * one,
+            last[2] * one - w,
+        ]
+    )
+    slopes = np.where(np.abs(within[:, :1]) < _LEAST_SLOPE, _LEAST_SLOPE, within[:, :1])
+    return np.hstack([slopes > 0, -within[:, 1:] / slopes])
 
 
 @kernel
-def _sample_points(points: np.ndarray, nodes: np.ndarray, to_index: np.ndarray, values: np.ndarray) -> None:
-    work, cells = np.zeros(4 * _BATCH, float32), np.empty(4 * _BATCH, uint32)
-    for first in range(0, values.size, _BATCH):
-        count = min(_BATCH, values.size - first)
-        for n in range(count):
-            work[n], work[_SECOND + n], work[_THIRD + n] = points[first + n]
-        _sample(count, work, nodes, to_index, cells)
-        for n in range(count):
-            values[first + n] = work[_LAST + n]
+def _sample_points(
+    points: np.ndarray,
+    to_index: np.ndarray,
+    nodes: np.ndarray,
+    inside: np.ndarray,
+    layer: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    for n in range(values.size):
+        plane, row, column = indices_of(points[n, 0], points[n, 1], points[n, 2], to_index)
+        if holds(nodes, plane, row, column):
+            values[n] = dose_at(nodes, inside, layer, plane, row, column)
 
 
-@inline
-def _span(body: np.ndarray, k: int, j: int) -> tuple[int, int]:
-    """A row's first voxel in the body, and the one after its last."""
-    left, right = 0, body.shape[2]
-    while left < right and not body[k, j, left]:
-        left += 1
-    while left < right and not body[k, j, right - 1]:
-        right -= 1
-    return left, right
+@formula
+def _span(faces: np.ndarray, k: int, j: int, columns: int) -> tuple[int, int]:
+    """A row's first voxel within the faces, and the one after its last."""
+    low, high = 0.0, float(columns)
+    for face in range(len(faces)):
+        column = j * faces[face, 1] + k * faces[face, 2] + faces[face, 3]
+        low, high = (max(low, column), high) if faces[face, 0] else (low, min(high, column))
+    return (math.ceil(low), math.ceil(high)) if low < high else (columns, columns)
+
+
+@formula
+def _squares(nodes: np.ndarray, places: float32, offset: int) -> Square:
+    return lanes.gather_pairs(nodes, places, offset) + lanes.gather_pairs(
+        nodes, places, offset + nodes.shape[2]
+    )
 
 
 @kernel
 def _add_slices(
     first: int,
     stop: int,
+    first_slice: int,
+    faces: np.ndarray,
+    taken: np.ndarray,
     to_beam: np.ndarray,
-    nodes: np.ndarray,
     to_index: np.ndarray,
+    nodes: np.ndarray,
+    inside: np.ndarray,
+    layer: np.ndarray,
     body: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    work, cells = np.zeros(4 * _BATCH, float32), np.empty(4 * _BATCH, uint32)
-    ramp = np.arange(total.shape[2] + lanes.WIDTH).astype(float32)
-    for k in range(first, stop):
+    """To the voxels within `faces` and not within `taken`: by lanes, and near the skin singly."""
+    (planes, rows, columns), width = nodes.shape, total.shape[2]
+    ramp, doses = np.empty(lanes.WIDTH, float32), np.empty(width + lanes.WIDTH, float32)
+    for lane in range(lanes.WIDTH):
+        ramp[lane] = lane
+    for k in range(first_slice + first, first_slice + stop):
         for j in range(total.shape[1]):
-            left, right = _span(body, k, j)
-            for i in range(left, right, _BATCH):
-                count = min(_BATCH, right - i)
-                for axis in range(3):
-                    start = to_beam[3, axis] + float32(k) * to_beam[2, axis] + float32(j) * to_beam[1, axis]
-                    for n in range(0, count, lanes.WIDTH):
-                        lanes.store(
-                            work, axis * _BATCH + n, start + to_beam[0, axis] * lanes.load(ramp, i + n)
-                        )
-                _sample(count, work, nodes, to_index, cells)
-                for n in range(count):
-                    total[k, j, uint64(i + n)] += work[_LAST + n] * float32(body[k, j, uint64(i + n)])
+            low, high = _span(faces, k, j, width)
+            if low == high:
+                continue
+            hole = _span(taken, k, j, width)
+            x = to_beam[3, 0] + float32(k) * to_beam[2, 0] + float32(j) * to_beam[1, 0]
+            y = to_beam[3, 1] + float32(k) * to_beam[2, 1] + float32(j) * to_beam[1, 1]
+            w = to_beam[3, 2] + float32(k) * to_beam[2, 2] + float32(j) * to_beam[1, 2]
+            dx, dy, dw = to_beam[0, 0], to_beam[0, 1], to_beam[0, 2]
+            for left, right in ((low, min(high, hole[0])), (max(low, hole[1]), high)):
+                while left < right and not body[k, j, left]:
+                    left += 1
+                while left < right and not body[k, j, right - 1]:
+                    right -= 1
+                for i in range(left, right, lanes.WIDTH):
+                    n = float32(i) + lanes.load(ramp, 0)
+                    plane, row, column = indices_of(x + n * dx, y + n * dy, w + n * dw, to_index)
+                    (plane, down), (row, along) = lanes.locate(plane, planes), lanes.locate(row, rows)
+                    column, across = lanes.locate(column, columns)
+                    places = lanes.places_in(nodes, (plane, row, column))
+                    upper, lower = _squares(nodes, places, 0), _squares(nodes, places, rows * columns)
+                    lanes.store(
+                        doses, i, mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
+                    )
+                    near_skin = lanes.negatives(min(lowest(upper), lowest(lower)))
+                    while near_skin:
+                        voxel, near_skin = i + lanes.lowest_bit(near_skin), near_skin & (near_skin - 1)
+                        if voxel < right and body[k, j, voxel]:
+                            m = float32(voxel)
+                            place = indices_of(x + m * dx, y + m * dy, w + m * dw, to_index)
+                            doses[voxel] = dose_at(nodes, inside, layer, *place)
+                for i in range(left, right):
+                    total[k, j, uint64(i)] += doses[uint64(i)] * float32(body[k, j, uint64(i)])

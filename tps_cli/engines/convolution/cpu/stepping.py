@@ -5,12 +5,14 @@ from numpy import float32
 
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.cpu.nodes import release
+from tps_cli.engines.convolution.matrix import Matrix
 from tps_cli.engines.convolution.radial_steps import StepPlan
 from tps_cli.engines.convolution.stepping_line import along_line
 
 
-def step(terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
+def step(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, plan: StepPlan) -> np.ndarray:
+    terma, density, fan = release(matrix, fluence, terma_gy), matrix.density, matrix.fan
     dose = np.empty_like(terma)
     cells = np.stack([density, terma * density], axis=-1)
     spacing = fan.pitches_cm.astype(float32), float32(fan.step_cm)

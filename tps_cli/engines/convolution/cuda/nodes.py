@@ -1,47 +1,63 @@
-"""Work on each node by itself: the terma before the convolution, and the dose after it."""
+"""Work on each node by itself: the terma before the convolution, and the dose after it.
+
+The work after it is slight, so the CPU does it for a matrix that is too large to stay on the device.
+"""
 
 import numpy as np
 
+from tps_cli.engines.convolution import cpu
+from tps_cli.engines.convolution.cuda import memory
 from tps_cli.engines.convolution.cuda.launching import (
     Flags3,
     Floats1,
     Floats2,
     Floats3,
+    Ints1,
     Items,
     device_kernel,
     launch,
     node_of,
 )
-from tps_cli.engines.convolution.cuda.memory import empty_beside, part, plane_pieces, to_host, upload, written
-from tps_cli.engines.convolution.finishing import Finishing
-from tps_cli.engines.convolution.formulas import TINY, at_depth, contamination, finished, steepest_rise
-from tps_cli.engines.convolution.matrix import Matrix
+from tps_cli.engines.convolution.finishing import Finishing, finished, lift_layer
+from tps_cli.engines.convolution.formulas import TINY, ZERO, at_depth
+from tps_cli.engines.convolution.matrix import Matrix, NodeDose
+from tps_cli.engines.convolution.skin import CURVE, KNOTS
+from tps_cli.fluence.maps import band
 
 
 def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
-    terma = empty_beside(matrix.depth_cm, matrix.fan.shape)
-    for planes in plane_pieces(terma.shape, 2):
-        with written(terma, planes, fresh=True) as piece:
-            launch(_release, piece.size, part(matrix.depth_cm, planes), fluence, terma_gy, piece)
+    terma = memory.empty_beside(matrix.depth_cm, matrix.fan.shape)
+    for planes in memory.plane_pieces(terma.shape, 2):
+        with memory.written(terma, planes, fresh=True) as piece:
+            launch(_release, piece.size, memory.part(matrix.depth_cm, planes), fluence, terma_gy, piece)
     return terma
 
 
-def steepest_steps(dose: np.ndarray, matrix: Matrix) -> np.ndarray:
+def add_resampled(dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, ...]) -> None:
+    if memory.on_host(dose):
+        cpu.add_resampled(dose, memory.to_host(values), weights)
+    else:
+        down, along, across = map(band, weights)
+        launch(_add_resampled, dose.size, values, *down, *along, *across, dose)
+
+
+def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> NodeDose:
+    if memory.on_host(dose):
+        return cpu.finish(dose, matrix, finishing, maps)
     _, rows, columns = dose.shape
-    maxima = upload(np.zeros((2, rows, columns), np.float32))
-    for planes in plane_pieces(dose.shape, 2):
-        launch(_steepest_steps, rows * columns, part(dose, planes), part(matrix.inside, planes), maxima)
-    steps, doses = to_host(maxima)
-    return steps / max(doses.max(), TINY)
-
-
-def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndarray) -> None:
-    scale, off_axis, contamination_gy = finishing
-    tables = [upload(table, np.float32) for table in (off_axis, maps, contamination_gy)]
-    for planes in plane_pieces(dose.shape, 3):
-        with written(dose, planes) as piece:
-            depth_cm, inside = part(matrix.depth_cm, planes), part(matrix.inside, planes)
-            launch(_finish, piece.size, piece, depth_cm, inside, scale[planes], *tables)
+    layer = memory.empty((rows, columns, CURVE + KNOTS))
+    launch(
+        _finish_rays,
+        rows * columns,
+        dose,
+        matrix.depth_cm,
+        matrix.inside,
+        matrix.skin,
+        maps,
+        *finishing,
+        layer,
+    )
+    return NodeDose(matrix.fan, dose, matrix.inside, layer)
 
 
 @device_kernel
@@ -52,32 +68,48 @@ def _release(items: Items, depth_cm: Floats3, fluence: Floats2, table: Floats1, 
 
 
 @device_kernel
-def _steepest_steps(items: Items, dose: Floats3, inside: Flags3, maxima: Floats3) -> None:
-    """`maxima` holds each ray's steepest step and its highest dose."""
-    planes, rows, columns = dose.shape
-    for ray in range(*items):
-        _, j, i = node_of(ray, dose.shape)
-        steepest, highest = maxima[0, j, i], maxima[1, j, i]
-        for k in range(planes):
-            highest = max(highest, dose[k, j, i])
-            if 0 < j < rows - 1 and 0 < i < columns - 1:
-                steepest = max(steepest, steepest_rise(dose, inside, k, j, i))
-        maxima[0, j, i], maxima[1, j, i] = steepest, highest
+def _add_resampled(
+    items: Items,
+    values: Floats3,
+    first_planes: Ints1,
+    down: Floats2,
+    first_rows: Ints1,
+    along: Floats2,
+    first_columns: Ints1,
+    across: Floats2,
+    dose: Floats3,
+) -> None:
+    for node in range(*items):
+        k, j, i = node_of(node, dose.shape)
+        total = ZERO
+        for plane in range(down.shape[0]):
+            for row in range(along.shape[0]):
+                for column in range(across.shape[0]):
+                    value = values[first_planes[k] + plane, first_rows[j] + row, first_columns[i] + column]
+                    total += down[plane, k] * along[row, j] * across[column, i] * value
+        dose[k, j, i] += total
 
 
 @device_kernel
-def _finish(
+def _finish_rays(
     items: Items,
     dose: Floats3,
     depth_cm: Floats3,
     inside: Flags3,
-    scale: Floats1,
-    off_axis: Floats3,
+    skin: Floats3,
     maps: Floats3,
-    contamination_gy: Floats2,
+    sizes: Floats1,
+    scale: Floats1,
+    off_axis_rows: Floats2,
+    off_axis: Floats2,
+    added_gy: Floats2,
+    layer_gy: Floats3,
+    layer: Floats3,
 ) -> None:
-    for node in range(*items):
-        k, j, i = node_of(node, dose.shape)
-        depth = depth_cm[k, j, i]
-        value = dose[k, j, i] + contamination(depth, maps, contamination_gy, j, i)
-        dose[k, j, i] = finished(value, depth, inside[k, j, i], scale[k], off_axis, j, i)
+    for ray in range(*items):
+        _, j, i = node_of(ray, dose.shape)
+        for k in range(dose.shape[0]):
+            value = finished(dose[k, j, i], depth_cm[k, j, i], j, i, maps, off_axis_rows, off_axis, added_gy)
+            value = max(scale[k] * value, TINY)
+            dose[k, j, i] = value if inside[k, j, i] else -value
+        lift_layer(dose, skin, j, i, maps, sizes, scale, layer_gy, layer)

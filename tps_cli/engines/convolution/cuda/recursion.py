@@ -25,11 +25,16 @@ from tps_cli.engines.convolution.cuda.launching import (
     launch,
     node_of,
 )
+from tps_cli.engines.convolution.cuda.nodes import release
 from tps_cli.engines.convolution.formulas import ZERO, cross_cell, guarded
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.matrix import FanGrid, Matrix
 
 _TERMS = 4  # that a thread carries in its registers
 _ARRAYS = 6  # of a piece: terma, density and dose, as they lie and as slabs
+
+
+def superpose(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, sweeps: list[Sweep]) -> np.ndarray:
+    return recurse(release(matrix, fluence, terma_gy), matrix.density, matrix.fan, sweeps)
 
 
 def recurse(terma: np.ndarray, density: np.ndarray, fan: FanGrid, sweeps: list[Sweep]) -> np.ndarray:

@@ -17,16 +17,18 @@ from tps_cli.engines.convolution.cuda.launching import (
     launch,
     node_of,
 )
+from tps_cli.engines.convolution.cuda.nodes import release
 from tps_cli.engines.convolution.formulas import ZERO
-from tps_cli.engines.convolution.matrix import FanGrid
+from tps_cli.engines.convolution.matrix import Matrix
 from tps_cli.engines.convolution.radial_steps import StepPlan
 from tps_cli.engines.convolution.stepping_line import along_line
 
 _ARRAYS = 8  # a piece has two, but the cells take some of its room
 
 
-def step(terma: np.ndarray, density: np.ndarray, fan: FanGrid, plan: StepPlan) -> np.ndarray:
+def step(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, plan: StepPlan) -> np.ndarray:
     """A line may read any node, so their two values must all be on the device. The rest can be split."""
+    terma, density, fan = release(matrix, fluence, terma_gy), matrix.density, matrix.fan
     if 2 * memory.FLOAT_BYTES * terma.size > 2 * memory.piece_bytes():
         raise memory.too_little("a stepping integrator on this matrix (the recursion needs less)")
     cells, dose = memory.empty((*terma.shape, 2)), memory.empty_beside(terma, terma.shape)

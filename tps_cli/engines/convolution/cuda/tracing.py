@@ -1,12 +1,14 @@
-"""Ray tracing, with a thread for each ray."""
+"""Ray tracing, with a thread for each ray. The CPU traces what is too large to stay on the device."""
 
-from itertools import product
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy import float32, int32
 
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.patient import Patient
+from tps_cli.engines.convolution import cpu
 from tps_cli.engines.convolution.cuda import memory
 from tps_cli.engines.convolution.cuda.launching import (
     Flags3,
@@ -14,37 +16,54 @@ from tps_cli.engines.convolution.cuda.launching import (
     Floats1,
     Floats2,
     Floats3,
+    Ints1,
     Items,
     device_kernel,
     launch,
+    node_of,
 )
+from tps_cli.engines.convolution.formulas import EMPTY, HALF, ONE, ZERO, formula
 from tps_cli.engines.convolution.matrix import FanGrid, Matrix
-from tps_cli.engines.convolution.ray_walk import RayFrame, walk
+from tps_cli.engines.convolution.ray_walk import (
+    TIE_CM,
+    Course,
+    RayFrame,
+    course_of,
+    span_of,
+    travelled,
+    voxel_after,
+)
+from tps_cli.engines.convolution.skin import find_skin
 
-_KINDS = np.float32, np.float32, np.bool_  # of a matrix's arrays
-_VOXEL_BYTES, _NODE_BYTES = 5, 9
+_KINDS = float32, float32, np.bool_  # of a matrix's arrays over nodes
 _kept: WeakKeyDictionary[Patient, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
 def trace(patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
-    (voxels, body), rays_frame = _voxels(patient), RayFrame.of(patient.grid, geometry, fan)
-    if not memory.on_host(voxels) and memory.nodes_fit(fan.shape):
-        return Matrix(fan, *_traced(voxels, body, rays_frame, fan.planes))
-
-    # What a ray meets adds up over slabs of the patient, and bands of rays are independent.
-    (planes, rows, columns), room_bytes = fan.shape, memory.piece_bytes() / 2
-    slabs = [slice(0, voxels.shape[0])]
+    voxels, body = _voxels(patient)
+    if not memory.nodes_fit(fan.shape):
+        return cpu.trace(patient, geometry, fan)
     if memory.on_host(voxels):
-        slabs = memory.pieces(len(voxels), _VOXEL_BYTES * voxels[0].size, room_bytes)
-    nodes: list[np.ndarray] = [np.zeros(fan.shape, kind) for kind in _KINDS]
-    for slab, band in product(slabs, memory.pieces(rows, _NODE_BYTES * planes * columns, room_bytes)):
-        frame = rays_frame.frame.copy()
-        frame[3, 2] -= slab.start
-        rays = rays_frame._replace(frame=frame, y_tangents=rays_frame.y_tangents[band])
-        parts = map(memory.to_host, _traced(memory.part(voxels, slab), memory.part(body, slab), rays, planes))
-        for whole, values in zip(nodes, parts, strict=True):
-            whole[:, band] += values
-    return Matrix(fan, *nodes)
+        matrix = cpu.trace(patient, geometry, fan)
+        return Matrix(fan, *map(memory.upload, (matrix.density, matrix.depth_cm, matrix.inside, matrix.skin)))
+    arrays = [*(memory.empty(fan.shape, kind) for kind in _KINDS), memory.empty((2, *fan.rays.shape))]
+    launch(
+        _trace_rays,
+        math.prod(fan.rays.shape),
+        voxels,
+        body,
+        *RayFrame.of(patient.grid, geometry, fan),
+        *arrays,
+    )
+    return Matrix(fan, *arrays)
+
+
+def round_matter(matrix: Matrix) -> Matrix:
+    if memory.on_host(matrix.density):
+        return cpu.round_matter(matrix)
+    filled = memory.upload(np.zeros(matrix.fan.planes, np.int32))
+    launch(_mark_filled, matrix.density.size, matrix.density, filled)
+    return matrix.round_planes(memory.to_host(filled))
 
 
 def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
@@ -56,11 +75,15 @@ def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
     return voxels
 
 
-def _traced(voxels: np.ndarray, body: np.ndarray, rays_frame: RayFrame, planes: int) -> list[np.ndarray]:
-    rows, columns = rays_frame.y_tangents.size, rays_frame.x_tangents.size
-    nodes = [memory.empty((planes, rows, columns), kind) for kind in _KINDS]
-    launch(_trace_rays, rows * columns, voxels, body, *rays_frame, *nodes)
-    return nodes
+@formula
+def _voxel_at(
+    shape: tuple[int, ...], x: Course, y: Course, z: Course, at_cm: float32
+) -> tuple[tuple[int, int, int], float32]:
+    """The voxel that a ray is in, and where it leaves it."""
+    i, past_x = voxel_after(x, np.floor(travelled(x, at_cm)), shape[2])
+    j, past_y = voxel_after(y, np.floor(travelled(y, at_cm)), shape[1])
+    k, past_z = voxel_after(z, np.floor(travelled(z, at_cm)), shape[0])
+    return (int32(k), int32(j), int32(i)), min(min(past_x, past_y), past_z)  # type: ignore[return-value]
 
 
 @device_kernel
@@ -76,8 +99,37 @@ def _trace_rays(
     density: Floats3,
     depth_cm: Floats3,
     inside: Flags3,
+    skin: Floats3,
 ) -> None:
     for ray in range(*items):
-        j, i = ray // x_tangents.size, ray % x_tangents.size
+        _, j, i = node_of(ray, density.shape)
         u, v = x_tangents[i], y_tangents[j]
-        walk(voxels, body, frame, u, v, top_cm, step_cm, j, i, density, depth_cm, inside)
+        x, y = course_of(frame, 0, u, v, top_cm), course_of(frame, 1, u, v, top_cm)
+        z, half_slant = course_of(frame, 2, u, v, top_cm), HALF * float32(math.sqrt(ONE + u * u + v * v))
+        entry_cm, exit_cm = span_of(x, y, z, voxels.shape, top_cm)
+        at_cm, above = entry_cm, ZERO
+        for plane in range(-1, density.shape[0]):  # the first pass takes in what lies above the top
+            bottom_cm = float32(plane + 1) * step_cm
+            end_cm, mass = min(max(entry_cm, bottom_cm), exit_cm), ZERO
+            while at_cm < end_cm:
+                voxel, past_cm = _voxel_at(voxels.shape, x, y, z, at_cm + TIE_CM)
+                past_cm = min(max(past_cm, at_cm + TIE_CM), end_cm)
+                mass, at_cm = mass + voxels[voxel] * (past_cm - at_cm), past_cm
+            if plane >= 0:
+                node_cm = bottom_cm - HALF * step_cm - TIE_CM
+                within = entry_cm < node_cm < exit_cm
+                inside[plane, j, i] = within and body[_voxel_at(voxels.shape, x, y, z, node_cm)[0]]
+                density[plane, j, i], depth_cm[plane, j, i] = (
+                    mass / step_cm,
+                    half_slant * (above + above + mass),
+                )
+            above += mass
+        skin[0, j, i], skin[1, j, i] = find_skin(density, depth_cm, inside, j, i, top_cm, step_cm)
+
+
+@device_kernel
+def _mark_filled(items: Items, density: Floats3, filled: Ints1) -> None:
+    for node in range(*items):
+        k, j, i = node_of(node, density.shape)
+        if density[k, j, i] > EMPTY:
+            filled[k] = 1  # all the threads that race here write the same
