@@ -117,7 +117,7 @@ def fitted_profiles(measured: Measurements, model: BeamModel) -> list[Profile]:
             continue
         stated_cm = model.fit["detector_cm"] if scan.detector_cm is None else scan.detector_cm
         scan = replace(scan, detector_cm=found_cm.get(_scan_name(scan), stated_cm))
-        profiles.append(centre_profile(_without_dropouts(scan), measured.sad_cm))
+        profiles.append(centre_profile(without_dropouts(scan), measured.sad_cm))
     return profiles
 
 
@@ -129,7 +129,7 @@ def _scan_name(scan: Profile) -> str:
     return f"{field_name(scan.field)} {scan.axis}, SSD {scan.ssd_cm:g}, depth {scan.depth_cm:g}"
 
 
-def _without_dropouts(scan: Profile) -> Profile:
+def without_dropouts(scan: Profile) -> Profile:
     """Some tanks record exact zeros at a scan's ends, when the beam is already off."""
     first, last = np.flatnonzero(scan.dose)[[0, -1]]
     live = scan.dose > 0.02 * scan.dose.max()

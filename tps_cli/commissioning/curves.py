@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
+from tps_cli.core.accessories import Wedge
 from tps_cli.physics.measurements import DepthDose, Profile
 
 RELIABLE_DEPTH_CM = 0.3  # a chamber over-reads above this
@@ -111,6 +112,16 @@ def folded(profile: Profile, distance_cm: np.ndarray, reach_cm: np.ndarray | flo
     ends_cm = np.abs(profile.position_cm[[0, -1]])
     scanned = [np.minimum(distance_cm, ends_cm.max()) <= end_cm for end_cm in ends_cm]
     return np.average(halves, axis=0, weights=scanned)
+
+
+def trend(profile: Profile, sad_cm: float) -> np.ndarray:
+    """A wedge's slope at each reading: 1 on the axis, and level beyond the field's edges."""
+    edge_cm = nominal_edge_cm(profile, sad_cm)
+    inner = (np.abs(profile.position_cm) < 0.7 * edge_cm) & (profile.dose > 0)
+    if not isinstance(profile.accessory, Wedge) or inner.sum() < 3:
+        return np.ones(profile.dose.size)
+    per_cm = np.polyfit(profile.position_cm[inner], np.log(profile.dose[inner]), 1)[0]
+    return np.exp(per_cm * np.clip(profile.position_cm, -edge_cm - 0.5, edge_cm + 0.5))
 
 
 def edge_level(profile: Profile, sad_cm: float) -> float:

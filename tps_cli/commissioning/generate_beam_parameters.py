@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tps_cli.commissioning.accessories import read_accessories, with_accessories
 from tps_cli.commissioning.commission import commission
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.folder.spectrum_file import read_spectrum
@@ -80,8 +81,9 @@ def generate_beam_parameters(
         check_report_name(report)
         check_outputs([report, report and report.with_suffix(".json")], beam_files(folder))
         inputs, measured = hash_inputs(folder), read_measurements(folder)
+        measured = replace(measured, accessories=read_accessories(folder, measured.sad_cm))
         with timed() as timing:
-            model = commission(measured, form, detector_mm / 10, bins)
+            model = with_accessories(commission(measured, form, detector_mm / 10, bins), measured)
         write_model(folder.model_file, model, inputs)
         for caveat in model.caveats:
             warn(f"{folder.name}: {caveat}")

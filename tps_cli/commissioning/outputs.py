@@ -94,7 +94,7 @@ def _phantom_scatter(
 
     wanted = np.vstack([REFERENCE_FIELD_CM, fields_cm])  # 18 azimuths treat X and Y a little differently
     distinct = np.unique(wanted, axis=0)
-    computed = distinct[_spread_out(np.log(distinct), _MAX_ENGINE_FIELDS)]
+    computed = distinct[spread_out(np.log(distinct), _MAX_ENGINE_FIELDS)]
     doses_gy = dict(zip(map(tuple, computed), thread_map(dose_gy, map(tuple, computed)), strict=True))
     if len(computed) < len(distinct):
         closed = {tuple(field_cm): _closed_form(model, field_cm, ssd_cm, depth_cm) for field_cm in distinct}
@@ -112,7 +112,7 @@ def _closed_form(model: BeamModel, field_cm: np.ndarray, ssd_cm: float, depth_cm
     return float(dose[0] / model.head.in_air_output(x_cm, y_cm))
 
 
-def _spread_out(points: np.ndarray, count: int) -> list[int]:
+def spread_out(points: np.ndarray, count: int) -> list[int]:
     """Up to `count` of the points, each as far as can be from those before it."""
     chosen, distance = [], np.full(len(points), np.inf)
     for _ in range(min(count, len(points))):

@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from tps_cli.core.accessories import Cone
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.machine import LeafSettings, Machine
 from tps_cli.core.patient import Patient
@@ -16,8 +17,10 @@ from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.fluence.apertures import apertures_fluence, open_field
 from tps_cli.fluence.maps import Fluence
+from tps_cli.fluence.modifiers.cone import MountedCone
+from tps_cli.fluence.modifiers.hard_wedge import wedge_absorber
 from tps_cli.fluence.segments import segments
-from tps_cli.physics.measurements import LeafField, TankField
+from tps_cli.physics.measurements import AccessoryField, LeafField, TankField
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
 from tps_cli.physics.phantom import make_phantom, phantom_geometry, phantom_points
@@ -35,11 +38,21 @@ def _tank(depth_cm: float) -> Patient:
 
 def tank_fluence(model: BeamModel, algorithm: str, field: TankField) -> Fluence:
     """That of 1 MU. Leaves take the way that a plan's take."""
+    if isinstance(field, AccessoryField):
+        return _accessory_fluence(model, algorithm, field)
     if not isinstance(field, LeafField):
         return open_field(Jaws.centred(*field), 1.0, model, algorithm)
     leaves = replace(field.machine, fitted_leaves=model.leaves).own_leaves(model.energy)
     machine = Machine(model.sad_cm, leaves=LeafSettings.of(leaves))
     return apertures_fluence(segments(_leaf_beam(field, model), machine, 360, 1.0), model, algorithm)
+
+
+def _accessory_fluence(model: BeamModel, algorithm: str, field: AccessoryField) -> Fluence:
+    if isinstance(field.accessory, Cone):
+        cone = MountedCone(model.cones[field.accessory.name])
+        return open_field(cone.usual_jaws, 1.0, model, algorithm, [cone])
+    wedge, jaws = model.wedges[field.accessory.name], Jaws.centred(*field.size_cm)
+    return open_field(jaws, 1.0, model, algorithm, [wedge_absorber(wedge, wedge.scanned_deg, jaws, model)])
 
 
 def _leaf_beam(field: LeafField, model: BeamModel) -> Beam:

@@ -11,6 +11,7 @@ from tps_cli.core.plane import Plane
 
 # Varian's names for where a wedge's thin edge points, and their IEC 61217 angles: Y2, X1, Y1 and X2.
 ORIENTATIONS_DEG = {"IN": 0, "LEFT": 90, "OUT": 180, "RIGHT": 270}
+USUAL_ANGLES_DEG = (15, 30, 45, 60)
 WedgeKind = Literal["hard", "enhanced dynamic", "virtual"]
 
 _DYNAMIC = re.compile(r"(EDW|VW) ?(\d+(?:\.\d+)?) ?(IN|OUT|LEFT|RIGHT)?", re.IGNORECASE)
@@ -23,6 +24,7 @@ class Wedge:
     angle_deg: float | None = None
     orientation_deg: int | None = None  # of ORIENTATIONS_DEG; None leaves a hard wedge as it was scanned
     inserted: tuple[bool, ...] | None = None  # from each control point to the next; None is all the time
+    motorised: bool = False  # its angle may then be that of its mixture with the open field
 
     @classmethod
     def parse(cls, text: str) -> "Wedge":
@@ -46,6 +48,13 @@ class Wedge:
 
     def __str__(self) -> str:
         return f"{self.kind} wedge {self.name}".strip()
+
+
+def nominal_deg(name: str) -> float | None:
+    """The angle in a name such as `45`, `W45U` or `W45IN20`. A small number only counts the wedges."""
+    angles = {float(number) for number in re.findall(r"\d+(?:\.\d+)?", name) if 10 <= float(number) <= 70}
+    angles = angles.intersection(USUAL_ANGLES_DEG) or angles
+    return angles.pop() if len(angles) == 1 else None
 
 
 def towards_thin_edge_cm(x_cm: np.ndarray, y_cm: np.ndarray, orientation_deg: int) -> np.ndarray:

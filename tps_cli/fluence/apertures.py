@@ -7,9 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from tps_cli.core.plane import FluenceMap, Jaws, Plane, covered_share
+from tps_cli.fluence.filtration import Filtration
 from tps_cli.fluence.head import SMOOTH_PLANE, aperture_plane, head_fluence, head_output
 from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.modifiers import Modifier
+from tps_cli.fluence.modifiers.absorber import Absorber
+from tps_cli.fluence.modifiers.cone import MountedCone
 from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.model import BeamModel
 
@@ -79,16 +82,33 @@ def open_field(
 
 def apertures_fluence(apertures: Sequence[Aperture], model: BeamModel, algorithm: str) -> Fluence:
     """The sum over apertures that are delivered from one direction."""
+    if cone := next((m for m in apertures[0].modifiers if isinstance(m, MountedCone)), None):
+        return _cone_fluence(apertures, cone, algorithm)
     plane = aperture_plane(Jaws.around([aperture.reach for aperture in apertures]))
     opening, jawless = np.zeros(plane.shape, np.float32), np.zeros(SMOOTH_PLANE.shape, np.float32)
+    is_filtered = any(isinstance(m, Absorber) for aperture in apertures for m in aperture.modifiers)
+    filtration = Filtration(plane, model) if is_filtered else None
     for aperture in apertures:
         output = head_output(aperture.field_cm, model, algorithm)
         output *= model.corrections(algorithm).leaf_output(aperture.open_side_cm, max(aperture.field_cm))
         offsets_cm = model.head.edge_offset_cm(aperture.field_cm)
-        opening += output * _modified(aperture.fluence(plane, 0.0, offsets_cm), aperture.modifiers)
+        opening += (
+            passed := output * _modified(aperture.fluence(plane, 0.0, offsets_cm), aperture.modifiers)
+        )
+        if filtration:
+            filtration.add(FluenceMap(plane, passed), aperture.modifiers)
         if model.head.jaw_transmission:
             jawless += output * _modified(aperture.fluence(SMOOTH_PLANE, 1.0), aperture.modifiers)
-    return head_fluence(FluenceMap(plane, opening), jawless, model)
+    fluence = head_fluence(FluenceMap(plane, opening), jawless, model)
+    return filtration.applied_to(fluence) if filtration else fluence
+
+
+def _cone_fluence(apertures: Sequence[Aperture], cone: MountedCone, algorithm: str) -> Fluence:
+    """A cone hides the head and casts the penumbra itself, so its own fit stands for all of those."""
+    plane = cone.plane
+    passed = sum(_modified(aperture.fluence(plane), aperture.modifiers) for aperture in apertures)
+    hardening = FluenceMap(plane, np.full(plane.shape, cone.fitted.hardening, np.float32))
+    return Fluence(FluenceMap(plane, np.float32(cone.fitted.output(algorithm)) * passed), None, hardening)
 
 
 def _modified(fluence: FluenceMap, modifiers: Sequence[Modifier]) -> np.ndarray:

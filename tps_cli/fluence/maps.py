@@ -16,6 +16,12 @@ class Fluence:
 
     sharp: FluenceMap
     smooth: FluenceMap | None = None
+    hardening: FluenceMap | None = None  # as in physics/hardening.py; beyond the map, its rim holds
+
+    def hardening_on(self, plane: Plane) -> np.ndarray:
+        if self.hardening is None:
+            return np.zeros(plane.shape, np.float32)
+        return interpolate(self.hardening.values, self.hardening.plane, plane)
 
     def on(self, plane: Plane) -> FluenceMap:
         values = self.sharp.on(plane).values

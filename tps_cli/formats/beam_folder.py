@@ -12,6 +12,9 @@ from tps_cli.core.errors import InputError
 WEDGE_PDD_FILE, WEDGE_PROFILES_FILE = "wedge_pdd.csv", "wedge_profiles.csv"
 WEDGE_OUTPUT_FACTORS_FILE, WEDGE_FACTORS_FILE = "wedge_output_factors.csv", "wedge_factors.csv"
 WEDGE_FILES = (WEDGE_PDD_FILE, WEDGE_PROFILES_FILE, WEDGE_OUTPUT_FACTORS_FILE, WEDGE_FACTORS_FILE)
+CONE_PDD_FILE, CONE_TMR_FILE = "cone_pdd.csv", "cone_tmr.csv"
+CONE_PROFILES_FILE, CONE_OUTPUT_FACTORS_FILE = "cone_profiles.csv", "cone_output_factors.csv"
+CONE_FILES = (CONE_PDD_FILE, CONE_TMR_FILE, CONE_PROFILES_FILE, CONE_OUTPUT_FACTORS_FILE)
 
 PDD_FILE, PROFILES_FILE = "pdd.csv", "profiles.csv"
 OUTPUT_FACTORS_FILE, IN_AIR_FILE = "output_factors.csv", "in_air.csv"
@@ -63,7 +66,7 @@ class BeamFolder:
     def input_files(self) -> list[Path]:
         """Every file that a model may be made from, whether or not it exists."""
         tables = (PDD_FILE, OUTPUT_FACTORS_FILE, PROFILES_FILE, IN_AIR_FILE, SWEEPING_GAPS_FILE)
-        return [*map(self.file, tables), self.calibration_file, self.machine_file]
+        return [*map(self.file, tables + WEDGE_FILES + CONE_FILES), self.calibration_file, self.machine_file]
 
     def file(self, name: str) -> Path:
         return _in_any_case(self.path, name)

@@ -8,6 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tps_cli.formats.beam_folder import (
+    CONE_OUTPUT_FACTORS_FILE,
+    CONE_PDD_FILE,
+    CONE_PROFILES_FILE,
+    CONE_TMR_FILE,
     IN_AIR_FILE,
     OUTPUT_FACTORS_FILE,
     PDD_FILE,
@@ -30,6 +34,10 @@ COLUMNS = {
     WEDGE_PROFILES_FILE: ("wedge", *_SETUP, "axis", "position_cm", "dose"),
     WEDGE_OUTPUT_FACTORS_FILE: ("wedge", *_SETUP, "factor"),
     WEDGE_FACTORS_FILE: ("wedge", *_SETUP, "wedged_over_open"),
+    CONE_PDD_FILE: ("cone_mm", "ssd_cm", "depth_cm", "dose"),
+    CONE_TMR_FILE: ("cone_mm", "depth_cm", "tmr"),
+    CONE_PROFILES_FILE: ("cone_mm", "ssd_cm", "depth_cm", "position_cm", "dose"),
+    CONE_OUTPUT_FACTORS_FILE: ("cone_mm", "ssd_cm", "depth_cm", "factor"),
 }
 _AXES: dict[str, ProfileAxis] = {
     "x": "x",
@@ -140,7 +148,7 @@ def read_curves(path: Path, *, profiles: bool, text: str | None = None) -> list[
     x, y, ssd, depth = (column(table, name).tolist() for name in _SETUP)
     position = column(table, "position_cm") if profiles else np.array(depth)
     dose, lines = column(table, "dose"), np.array([row.line for row in table.rows])
-    axes = _axes(table) if profiles else []
+    axes = read_axes(table) if profiles else []
     conditions = read_conditions(table)
     groups: dict[tuple, list[int]] = {}
     for row in range(len(lines)):
@@ -169,7 +177,7 @@ def read_factor_rows(path: Path, name: str) -> list[FactorRow]:
     ]
 
 
-def _axes(table: Table) -> list[ProfileAxis]:
+def read_axes(table: Table) -> list[ProfileAxis]:
     words = table.text("axis")
     for row, word in enumerate(words):
         if word.casefold() not in _AXES:

@@ -9,7 +9,9 @@ from typing import Any
 from tps_cli.core.energy import Energy
 from tps_cli.core.machine import LeafSettings
 from tps_cli.formats.hdf5_layout import ARRAY, NUMBER, ByName, Entry, Json, Number, Optional, Record
+from tps_cli.physics.accessory_models import ConeModel, Scatter, WedgeModel
 from tps_cli.physics.cones import ConeKernel
+from tps_cli.physics.hardening import HardeningResponse
 from tps_cli.physics.head import Head, PrimaryCollimator
 from tps_cli.physics.model import BeamModel, Corrections
 from tps_cli.physics.spectrum import Spectrum
@@ -92,12 +94,39 @@ _LEAVES = Record(
     y_jaws=Optional(Number(bool)),
 )
 _CONES_2 = Record(ConeKernel, **_CONES.entries, softer_gy=Optional(ARRAY))
+_WEDGE = Record(
+    WedgeModel,
+    scanned_deg=Number(int),
+    position_cm=ARRAY,
+    thickness_cm=ARRAY,
+    reach_cm=NUMBER,
+    profiled_cm=NUMBER,
+    softening=NUMBER,
+    extra_hardening=NUMBER,
+    scatter=Record(Scatter, weight=NUMBER, sigma_cm=NUMBER, spread=NUMBER, softer=NUMBER, source_cm=NUMBER),
+    fields_cm=ARRAY,
+    outputs=ARRAY,
+)
+_STEREOTACTIC_CONE = Record(
+    ConeModel,
+    diameter_mm=NUMBER,
+    radius_cm=NUMBER,
+    sigma_cm=NUMBER,
+    tail=NUMBER,
+    tail_cm=NUMBER,
+    hardening=NUMBER,
+    widest_jaws_cm=NUMBER,
+    outputs=ByName(NUMBER),
+)
 _VERSION_2 = Record(
     BeamModel,
     **(_BEAM | {"near": _CONES_2}),
     head=_HEAD_2,
     by_algorithm=ByName(_CORRECTIONS_2),
     leaves=Optional(_LEAVES),
+    wedges=Optional(ByName(_WEDGE)),
+    cones=Optional(ByName(_STEREOTACTIC_CONE)),
+    hardening=Optional(Record(HardeningResponse, terms=ARRAY)),
     is_ideal=Number(bool),
 )
 

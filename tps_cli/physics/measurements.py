@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from tps_cli.core.accessories import Cone, Wedge
 from tps_cli.core.energy import Energy
 from tps_cli.core.machine import Machine
 
@@ -29,11 +30,13 @@ class Limit(NamedTuple):
 LIMITS = {
     "field_x_cm": Limit(0.3, 60),
     "field_y_cm": Limit(0.3, 60),
+    "cone_mm": Limit(3, 60, "as the diameter at the isocentre in mm"),
     "ssd_cm": Limit(40, 250),
     "distance_cm": Limit(40, 250),
     "depth_cm": Limit(-5, 70),
     "position_cm": Limit(-70, 70),
     "dose": Limit(-1e30, 1e30, "in any one unit"),
+    "tmr": Limit(0, 1e30, "in any one unit"),
     "ratio": Limit(0, 1e30, "in any one unit"),
     "factor": Limit(0.05, 2, "as a ratio to the reference field, not in per cent"),
 }
@@ -50,15 +53,26 @@ class LeafField:
     centre_cm: float = 0.0  # its mean place along X
 
 
-TankField = FieldSize | LeafField
+@dataclass(frozen=True)
+class AccessoryField:
+    """A rectangle behind a hard wedge, or a cone and the square round its opening."""
+
+    size_cm: FieldSize
+    accessory: Wedge | Cone
+
+
+TankField = FieldSize | LeafField | AccessoryField
 
 
 class _InField:
     field_cm: FieldSize
     leaves: LeafField | None
+    accessory: Wedge | Cone | None
 
     @property
     def field(self) -> TankField:
+        if self.accessory:
+            return AccessoryField(self.field_cm, self.accessory)
         return self.leaves or self.field_cm
 
 
@@ -70,6 +84,7 @@ class DepthDose(_InField):
     dose: np.ndarray  # any normalisation
     detector_cm: float | None = None  # its sensitive width, where that is stated
     leaves: LeafField | None = None  # None where the jaws shape the field
+    accessory: Wedge | Cone | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +97,7 @@ class Profile(_InField):
     dose: np.ndarray  # any normalisation
     detector_cm: float | None = None  # its sensitive width, where that is stated
     leaves: LeafField | None = None  # None where the jaws shape the field
+    accessory: Wedge | Cone | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +107,7 @@ class OutputFactor(_InField):
     depth_cm: float
     factor: float  # total scatter factor
     leaves: LeafField | None = None
+    accessory: Wedge | Cone | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +125,20 @@ class InAirRatio:
 
 
 @dataclass(frozen=True)
+class AccessoryMeasurements:
+    """Those of one hard wedge or one cone."""
+
+    accessory: Wedge | Cone
+    depth_doses: tuple[DepthDose, ...]
+    profiles: tuple[Profile, ...]
+    # Over the open beam in the same setup: a wedge's over the same field, and a cone's over 10x10.
+    factors: tuple[OutputFactor, ...]
+    output_factors: tuple[OutputFactor, ...] = ()  # a wedge's fields over one another
+    tissue_ratios: tuple[DepthDose, ...] = ()  # a cone's TMR, with its detector at the isocentre
+    jaws_cm: FieldSize | None = None  # behind a cone, where that is stated
+
+
+@dataclass(frozen=True)
 class Measurements:
     energy: Energy
     sad_cm: float
@@ -118,6 +149,7 @@ class Measurements:
     in_air: InAirRatio | None = None
     sweeping_gaps: tuple[OutputFactor, ...] = ()  # the open field, the closed leaves, then each gap
     machine: Machine = field(default_factory=Machine)
+    accessories: tuple[AccessoryMeasurements, ...] = ()
 
 
 def equivalent_square_cm(field_cm: tuple[Side, Side]) -> Side:
@@ -126,6 +158,10 @@ def equivalent_square_cm(field_cm: tuple[Side, Side]) -> Side:
 
 
 def field_name(shape: TankField) -> str:
+    if isinstance(shape, AccessoryField):
+        return (
+            f"{shape.size_cm[0]:g} round" if isinstance(shape.accessory, Cone) else field_name(shape.size_cm)
+        )
     if not isinstance(shape, LeafField):
         return f"{shape[0]:g}x{shape[1]:g}"
     if shape.sweep_cm or not shape.size_cm[0]:

@@ -11,8 +11,10 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.machine import LEAF_RANGES, LeafSettings
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM
+from tps_cli.physics.accessory_models import ConeModel, WedgeModel
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.cones import FORWARD_POLAR_EDGES_DEG, ConeKernel, collapse
+from tps_cli.physics.hardening import GAIN_DEPTHS_CM, HardeningResponse
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS, Head
 from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, monte_carlo_pencil
@@ -74,6 +76,9 @@ class BeamModel:
     measured_sides_cm: np.ndarray = field(
         default_factory=lambda: np.array([0.0, 2 * MAX_JAW_CM])
     )  # smallest, largest
+    wedges: Mapping[str, WedgeModel] = field(default_factory=dict)  # the hard ones, by name
+    cones: Mapping[str, ConeModel] = field(default_factory=dict)  # the stereotactic ones, by name
+    hardening: HardeningResponse | None = None  # `hardening_response`, where that was worked out before
     caveats: tuple[str, ...] = ()  # warnings that belong in every result
     fit: dict[str, Any] = field(default_factory=dict)  # how it was made, for reports
 
@@ -125,6 +130,16 @@ class BeamModel:
                 (own.off_axis, (TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size)),
             ]
             positive += [own.calibration_constant, own.sc, own.off_axis, own.leaf_outputs]
+        if self.hardening:
+            shapes.append((self.hardening.terms, (2, GAIN_DEPTHS_CM.size)))
+        for wedge in self.wedges.values():
+            shapes += [
+                (wedge.thickness_cm, (wedge.position_cm.size,)),
+                (wedge.fields_cm, (wedge.outputs.size, 2)),
+            ]
+            positive += [wedge.fields_cm, wedge.outputs, wedge.scatter.sigma_cm, wedge.scatter.spread]
+        for cone in self.cones.values():
+            positive += [cone.radius_cm, cone.sigma_cm, cone.tail_cm, list(cone.outputs.values())]
         if any(table.shape != shape for table, shape in shapes):
             raise ValueError("a table has the wrong size")
         if any(np.min(values) <= 0 for values in positive):
@@ -154,6 +169,10 @@ class BeamModel:
         """This model with changes to one algorithm's corrections, which it need not have had."""
         changed = replace(self.by_algorithm.get(algorithm, _NO_CORRECTIONS), **changes)
         return replace(self, by_algorithm={**self.by_algorithm, str(algorithm): changed})
+
+    @property
+    def hardening_response(self) -> HardeningResponse:
+        return self.hardening or HardeningResponse.of(self.spectrum)
 
     @property
     def cc(self) -> Corrections:

@@ -117,7 +117,7 @@ def read_depth_doses(path: Path, energy: Energy, machine: Machine = _ANY_MACHINE
         wet = checks.in_water(rows.position_cm, rows.dose)
         points = checks.merge_repeats(rows.position_cm[wet], rows.dose[wet])
         curve = DepthDose(rows.field_cm, rows.ssd_cm, *points, *_detector_and_leaves(rows, machine, path))
-        _refuse(checks.depth_dose_fault(rows.position_cm, rows.dose), curve, path, rows)
+        refuse(checks.depth_dose_fault(rows.position_cm, rows.dose), curve, path, rows)
         for suspicion in checks.depth_dose_suspicions(curve, energy):
             warn(f"{path}, line {rows.lines[0]}: {curve_name(curve)} {suspicion}.")
         curves.append(curve)
@@ -132,20 +132,18 @@ def read_profiles(
         assert rows.depth_cm is not None and rows.axis != "depth"
         setup = rows.field_cm, rows.ssd_cm, rows.depth_cm, rows.axis
         profile = Profile(*setup, rows.position_cm, rows.dose, *_detector_and_leaves(rows, machine, path))
-        _refuse(checks.profile_fault(profile, sad_cm), profile, path, rows)
+        refuse(checks.profile_fault(profile, sad_cm), profile, path, rows)
         position_cm, dose = checks.merge_repeats(rows.position_cm, rows.dose)
         profiles.append(profile := replace(profile, position_cm=position_cm, dose=dose))
         if (tilt := checks.tilt(profile, sad_cm)) > checks.WEDGED_TILT:
             cause = f"is {tilt:.0%} higher on one side than on the other, as behind a wedge"
-            _refuse(
-                checks.Fault(cause, "Only open fields belong here: remove its rows."), profile, path, rows
-            )
+            refuse(checks.Fault(cause, "Only open fields belong here: remove its rows."), profile, path, rows)
         for suspicion in checks.profile_suspicions(profile, energy, sad_cm):
             warn(f"{path}, line {rows.lines[0]}: {curve_name(profile)} {suspicion}.")
     return tuple(sorted(profiles, key=lambda p: (p.field_cm, p.ssd_cm, p.depth_cm, p.axis)))
 
 
-def _refuse(fault: checks.Fault | None, curve: DepthDose | Profile, path: Path, rows: CurveRows) -> None:
+def refuse(fault: checks.Fault | None, curve: DepthDose | Profile, path: Path, rows: CurveRows) -> None:
     if fault:
         line = int(rows.lines[fault.at])
         raise InputError(f"{curve_name(curve)} {fault.cause}", fault.remedy, file=path, line=line)

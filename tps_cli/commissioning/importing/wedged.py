@@ -3,17 +3,14 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from tps_cli.commissioning import scan_checks as checks
 from tps_cli.commissioning.importing import screening
 from tps_cli.commissioning.importing.screening import Curve
 from tps_cli.commissioning.wedges import slopes
+from tps_cli.core.accessories import USUAL_ANGLES_DEG
 from tps_cli.core.energy import Energy
 from tps_cli.core.notices import warn
 from tps_cli.formats.scans import Scan
 from tps_cli.physics.measurements import DepthDose, Profile
-
-_USUAL_ANGLES_DEG = (15, 30, 45, 60)
-_HARDENING = 0.03  # the most that a wedge adds to the dose at 20 cm over that at 10 cm
 
 
 def with_wedges_named(scans: Sequence[Scan], name: str | None, energy: Energy, sad_cm: float) -> list[Scan]:
@@ -34,7 +31,7 @@ def _shown_angle(scans: Sequence[Scan], energy: Energy, sad_cm: float) -> str | 
     angles = [abs(slopes.angle_deg(profile, energy, sad_cm) or 0) for profile in profiles]
     if not (angles := [angle for angle in angles if angle >= slopes.LEVEL_DEG]):
         return None
-    fitting = (usual for usual in _USUAL_ANGLES_DEG if all(slopes.fits(angle, usual) for angle in angles))
+    fitting = (usual for usual in USUAL_ANGLES_DEG if all(slopes.fits(angle, usual) for angle in angles))
     return next(map(str, fitting), None)
 
 
@@ -67,8 +64,7 @@ def contradictions(
     toe = toe or slopes.usual_toe([profiles[scan] for scan in profiles if not found[scan]], energy, sad_cm)
     for scan, curve in curves.items():
         if isinstance(curve, DepthDose):
-            tolerance = checks.ENERGY_TOLERANCE[energy.fff]
-            if not -tolerance <= checks.energy_misfit(curve, energy) <= tolerance + _HARDENING:
+            if slopes.is_of_another_energy(curve, energy):
                 found[scan] = "falls with depth as another energy does"
         elif not found[scan]:
             found[scan] = slopes.contradiction(curve, name, toe, energy, sad_cm)

@@ -47,7 +47,8 @@ def _listed(beam: Item, kind: str) -> list[Item]:
 
 def _wedge(beam: Item, entry: Item, items: list[Item], findings: Findings) -> Wedge:
     name, angle_deg = entry.text("WedgeID"), entry.number_or_none("WedgeAngle") or None
-    wedge = Wedge(_kind(beam, entry, findings), name, angle_deg)
+    motorised = entry.text("WedgeType").upper() == "MOTORIZED"
+    wedge = Wedge(_kind(beam, entry, findings), name, angle_deg, motorised=motorised)
     if wedge.kind != "hard":
         named = re.search(r"(?:EDW|VW)[ _-]?(\d\d)", name.upper())
         if named and angle_deg not in (None, float(named[1])):

@@ -1,0 +1,1 @@
+"""Stereotactic cones: their files and their fit."""
