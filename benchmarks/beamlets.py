@@ -24,9 +24,9 @@ from tps_cli.core.threads import use_threads
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.choices import Calculation
 from tps_cli.dose.fields import Field
+from tps_cli.dose.gpu_trial import ideal_model
 from tps_cli.dose.phantoms import Phantom
 from tps_cli.engines.convolution.summation import sum_dose
-from tps_cli.starter.benchmark import ideal_model
 
 FIELD = Field(Jaws.centred(10, 10), mu=1, ssd_cm=90)
 PHANTOMS = {"water": Phantom(), "lung": Phantom(slabs=((5, 15, 0.26),))}

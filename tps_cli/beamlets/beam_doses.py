@@ -1,6 +1,7 @@
 """The doses of all the beamlets of one beam."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from tps_cli.beamlets.sampling import FADE_CM, Context, Sampler
 from tps_cli.beamlets.window import trace_beam
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import report_progress
-from tps_cli.core.settings import Algorithm
+from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.core.threads import thread_map
 from tps_cli.engines.convolution.cpu.nodes import finish
+from tps_cli.engines.convolution.devices import on_device
 from tps_cli.engines.convolution.finishing import Finishing
 from tps_cli.engines.convolution.matrix import NodeDose
 
@@ -26,6 +28,13 @@ _ROUGH_REACHES, _FARTHEST_CM = 3.0, 15.0  # the near kernel is followed, coarsel
 
 
 def beam_doses(job: Job, beam: BeamletBeam) -> BeamDoses:
+    def compute(settings: Settings) -> BeamDoses:
+        return _beam_doses(job if settings is job.settings else replace(job, settings=settings), beam)
+
+    return on_device(job.settings, compute)
+
+
+def _beam_doses(job: Job, beam: BeamletBeam) -> BeamDoses:
     contexts = _BeamContexts(job, beam)
     batches, columns = contexts.batches(), dict[int, _Column]()
     for batch, computed in zip(batches, thread_map(contexts.compute, batches), strict=True):

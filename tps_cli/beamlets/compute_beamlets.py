@@ -14,6 +14,7 @@ from tps_cli.beamlets.beams import BeamSet, Setup
 from tps_cli.beamlets.files.reader import open_beamlets
 from tps_cli.beamlets.files.tables import checked_weights, read_weights
 from tps_cli.beamlets.files.writer import BeamletWriter
+from tps_cli.beamlets.gpu_trial import with_beamlet_device
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, BeamletOptions, Job
 from tps_cli.beamlets.results import BeamletsResult, SumResult
 from tps_cli.core.arguments import AnyPath, as_member, as_path
@@ -134,7 +135,7 @@ def _settings(calculation: Calculation, *, remote: bool) -> Settings:
         raise InputError("beamlets have no converged mode", "Use a finer spacing and a wider context.")
     calculation = calculation.by_convolution("Beamlets")
     if not remote:
-        return calculation.settings()
+        return with_beamlet_device(calculation.settings())
     settings = replace(calculation, device=Device.CPU).settings()
     device = as_member("the device", calculation.device or Device.AUTO, Device)
     return settings.overridden("option" if calculation.device else "default", device=device)

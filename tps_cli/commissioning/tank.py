@@ -15,6 +15,7 @@ from tps_cli.core.plane import MAX_JAW_CM, Jaws
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
+from tps_cli.engines.convolution.devices import on_device
 from tps_cli.fluence.apertures import apertures_fluence, open_field
 from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.modifiers.cone import MountedCone
@@ -80,7 +81,7 @@ def tank_dose(
     fluence = tank_fluence(model, settings.algorithm, field)
     tank = _tank(max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
     geometry = phantom_geometry(ssd_cm, model.sad_cm)
-    return partial(sample_points, beam_dose(tank, geometry, fluence, model, settings))
+    return partial(sample_points, on_device(settings, partial(beam_dose, tank, geometry, fluence, model)))
 
 
 def axis_dose_gy(

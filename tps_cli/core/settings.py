@@ -57,6 +57,7 @@ LIMITS = {
     "uncertainty_percent": (0.01, 20),
     "seed": (0, 2**32 - 1),
 }
+_INTERNAL = ("auto_device", "sources", "unused")
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Settings:
     uncertainty_percent: float = 1.0  # Monte Carlo's mean 1 σ over the voxels above half the maximum
     seed: int = 1
     dose_to: DoseTo = DoseTo.WATER
+    auto_device: bool = field(default=False, compare=False)  # `auto` chose it, so the CPU may take over
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     unused: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)  # the engine's notes
 
@@ -103,7 +105,7 @@ class Settings:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
-        names = [entry.name for entry in fields(self) if entry.name not in ("sources", "unused")]
+        names = [entry.name for entry in fields(self) if entry.name not in _INTERNAL]
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
         for name, note in self.unused.items():
             described[name]["note"] = note

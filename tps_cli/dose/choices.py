@@ -8,7 +8,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import LIMITS, Algorithm, Device, DoseTo, Integrator, Settings
-from tps_cli.engines.convolution.devices import resolve_device
+from tps_cli.dose.gpu_trial import with_device
 from tps_cli.engines.registry import find_engine
 from tps_cli.formats.beam_folder import BeamFolder, Chooser, choose_beam
 from tps_cli.formats.model_file import read_current_model
@@ -84,9 +84,7 @@ class Calculation:
             )
         refine = self.spacing_cm is None
         unused = find_engine(settings.algorithm).unused(settings)
-        return replace(
-            settings, device=resolve_device(settings.device), refine_small_fields=refine, unused=unused
-        )
+        return with_device(replace(settings, refine_small_fields=refine, unused=unused))
 
     def by_convolution(self, subject: str) -> "Calculation":
         """For what Monte Carlo cannot compute: it is refused if chosen, and passed over if only preferred."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from tps_cli.beamlets.apertures import Target, target_beamlets
 from tps_cli.beamlets.directions import cut_ends, enters_through
+from tps_cli.beamlets.gpu_trial import with_beamlet_device
 from tps_cli.beamlets.job import BeamDoses, BeamletBeam, BeamletOptions, Job
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
@@ -84,7 +85,7 @@ class Planner:
         if settings.algorithm != Algorithm.PB:
             settings = replace(settings, algorithm=Algorithm.CC)
         options = replace(_BEAMLETS, beamlet_cm=self._beamlet_cm)
-        job = Job(self._patient, self._grid, self._unit.model, settings, options)
+        job = Job(self._patient, self._grid, self._unit.model, with_beamlet_device(settings), options)
         objective, beams = Objective(self._goals, self._grid, job.body), self._beamlet_beams(technique)
         probe, parts = Probe(objective.points_cm, job.far_grid), {}
         for number, doses in compute(job, dict(enumerate(beams))):

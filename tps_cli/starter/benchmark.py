@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -19,16 +18,15 @@ from tps_cli.core.settings import LIMITS, Algorithm, Device, Settings
 from tps_cli.core.threads import thread_count
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.fields import Field
-from tps_cli.engines.convolution.devices import gpu_name, is_simulated, resolve_device
+from tps_cli.dose.gpu_trial import TOLERANCE_PERCENT, ideal_model
+from tps_cli.engines.convolution.devices import gpu_name, is_simulated, on_device, resolve_device
 from tps_cli.engines.registry import find_engine
 from tps_cli.fluence.direction import Direction
 from tps_cli.fluence.plan_beams import beam_directions
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import make_phantom
-from tps_cli.physics.spectrum import PUBLISHED_SPECTRA
 
 SIDE_CM, VOXEL_CM, SPACING_CM, FIELD_CM, CONTROL_POINTS = 30.0, 0.25, 0.25, 10.0, 178
-TOLERANCE_PERCENT = 0.1  # of the maximum dose, between the GPU and the CPU
 _FIELD_RUNS = 3
 _LEAF_BOUNDARIES_CM = np.linspace(-15, 15, 61)
 _MACHINE = Machine(leaves=LeafSettings(transmission=0.015, leaf_end_offset_cm=0.0, tongue_and_groove_cm=0.03))
@@ -91,7 +89,7 @@ def benchmark(
     require_range("the cube's side", side_cm, 3, 60, "cm")
     require_range("the spacing", spacing_cm, *LIMITS["spacing_across_cm"], "cm")
     with collect_warnings() as warnings:
-        device = resolve_device(Device(device))
+        auto, device = device == Device.AUTO, resolve_device(Device(device))
         if device == Device.CUDA and is_simulated():
             warn("The kernels ran on the simulator: its times say nothing about a GPU.")
         workloads = [(field_workload(side_cm=side_cm), _FIELD_RUNS)]
@@ -99,12 +97,16 @@ def benchmark(
             workloads.append((arc_workload(side_cm=side_cm), 1))
         settings = Settings(spacing_across_cm=spacing_cm, spacing_along_cm=spacing_cm, device=device)
         ideal_model()  # loaded off the clock
-        with timed() as timing:
-            measurements = tuple(
-                _measure(workload, replace(settings, algorithm=algorithm), runs)
+
+        def measure_all(chosen: Settings) -> tuple[Device, tuple[Measurement, ...]]:
+            return chosen.device, tuple(
+                _measure(workload, replace(chosen, algorithm=algorithm, auto_device=False), runs)
                 for workload, runs in workloads
                 for algorithm in (Algorithm.CC, Algorithm.PB)
             )
+
+        with timed() as timing:
+            device, measurements = on_device(replace(settings, auto_device=auto), measure_all)
     gpu = gpu_name() if device == Device.CUDA else None
     return BenchmarkResult(
         measurements, device, gpu, thread_count(), side_cm, spacing_cm, timing, tuple(warnings)
@@ -123,11 +125,6 @@ def _measure(workload: Workload, settings: Settings, runs: int) -> Measurement:
     dose, on_gpu = fastest(Device.CUDA)
     difference_percent = float(100 * np.abs(dose - expected).max() / expected.max())
     return Measurement(workload.name, settings.algorithm, on_cpu, on_gpu, difference_percent)
-
-
-@cache
-def ideal_model() -> BeamModel:
-    return BeamModel.ideal(PUBLISHED_SPECTRA[6]._replace(c4=0).spectrum(), Energy(6))
 
 
 def field_workload(*, side_cm: float = SIDE_CM, voxel_cm: float = VOXEL_CM) -> Workload:

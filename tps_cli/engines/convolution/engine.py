@@ -8,6 +8,7 @@ import numpy as np
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Algorithm, Integrator, Settings
+from tps_cli.engines.convolution.devices import on_device
 from tps_cli.engines.convolution.summation import sum_dose
 from tps_cli.engines.engine import NO_POINTS, BeamDose, Engine
 from tps_cli.fluence.direction import Direction
@@ -40,7 +41,7 @@ class Convolution(Engine):
         grid: Grid,
         points_cm: np.ndarray = NO_POINTS,
     ) -> BeamDose:
-        return sum_dose(patient, directions, model, settings, grid, points_cm)
+        return on_device(settings, lambda chosen: sum_dose(patient, directions, model, chosen, grid, points_cm))
 
 
 COLLAPSED_CONE, PENCIL_BEAM = Convolution(Algorithm.CC), Convolution(Algorithm.PB)

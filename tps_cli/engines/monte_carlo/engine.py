@@ -11,6 +11,7 @@ from tps_cli.core.memory import require_memory
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Algorithm, Device, DoseTo, Settings
 from tps_cli.core.threads import thread_count, thread_map
+from tps_cli.engines.convolution.devices import on_device
 from tps_cli.engines.engine import NO_POINTS, BeamDose, Irradiation, SamplingEngine
 from tps_cli.engines.monte_carlo import cpu
 from tps_cli.engines.monte_carlo.batches import Batch, Runner, Tally, run_until, uncertainty_of
@@ -45,6 +46,9 @@ class MonteCarlo(SamplingEngine):
         return self.doses([Irradiation(patient, directions, model, points_cm)], settings, grid)[0]
 
     def doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
+        return on_device(settings, lambda chosen: self._doses(beams, chosen, grid))
+
+    def _doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
         patients = list(dict.fromkeys(beam.patient for beam in beams))
         coarsest_cm = min(settings.spacing_across_cm, VOXEL_CM if settings.refine_small_fields else math.inf)
         scored = scoring_grid(patients, grid, coarsest_cm)
