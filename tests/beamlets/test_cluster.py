@@ -88,7 +88,7 @@ def test_a_killed_command_resumes(tps, demo_beams, tmp_path):
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tps, demo_beams, closed_port, monkeypatch):
-    monkeypatch.setattr("tps_cli.beamlets.cluster.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("tps_cli.core.cluster.CONNECT_SECONDS", 0.3)
     command = [
         "compute-beamlets",
         "--beam-data",
@@ -106,7 +106,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(tps, demo_beams, closed_port,
 
 
 def test_a_scheduler_that_stops_in_mid_run_leaves_a_run_to_resume(ideal_model, local, tmp_path, monkeypatch):
-    monkeypatch.setattr("tps_cli.beamlets.cluster.CONNECT_SECONDS", 1.0)
+    monkeypatch.setattr("tps_cli.core.cluster.CONNECT_SECONDS", 1.0)
     with distributed.SpecCluster(
         {0: {"cls": distributed.Worker, "options": {**LOCAL, "nthreads": 1}}},
         {"cls": distributed.Scheduler, "options": {**LOCAL, "port": 0}},
@@ -116,7 +116,7 @@ def test_a_scheduler_that_stops_in_mid_run_leaves_a_run_to_resume(ideal_model, l
             if (description, done) == ("Computing the beams", 1):
                 cluster.close()
 
-        with listen_to_progress(stop), pytest.raises(InputError, match="--resume"):
+        with listen_to_progress(stop), pytest.raises(InputError, match="`resume`"):
             small_run(ideal_model, tmp_path / "b.h5", scheduler=cluster.scheduler_address)
     result = small_run(ideal_model, tmp_path / "b.h5", resume=True)
     assert result.resumed >= 1
@@ -124,7 +124,7 @@ def test_a_scheduler_that_stops_in_mid_run_leaves_a_run_to_resume(ideal_model, l
 
 
 def test_a_cluster_without_workers_is_a_clear_error(ideal_model, scheduler, tmp_path, monkeypatch):
-    monkeypatch.setattr("tps_cli.beamlets.cluster.NO_WORKER_SECONDS", 0.1)
+    monkeypatch.setattr("tps_cli.core.cluster.NO_WORKER_SECONDS", 0.1)
     with pytest.raises(InputError, match="no workers"):
         small_run(ideal_model, tmp_path / "b.h5", scheduler=scheduler.scheduler_address)
 
@@ -165,8 +165,8 @@ def test_tls_is_set_up_by_dask_s_own_configuration(ideal_model, local, tmp_path)
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        "from tps_cli.beamlets import cluster\nprint('ran')\n"
-        "with cluster.started(1, cluster.Device.CPU) as started:\n    print(started._worker_threads())\n"
+        "from tps_cli.core import cluster\nprint('ran')\n"
+        "with cluster.started(1) as started:\n    print(started._worker_threads())\n"
     )
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
     assert (run.stdout.split(), run.stderr) == (["ran", "1"], "")
@@ -177,7 +177,7 @@ def test_a_worker_s_warnings_reach_the_client(ideal_model, scheduler, tmp_path, 
         warn("The GPU is not used.")
         return "cpu"
 
-    monkeypatch.setattr("tps_cli.beamlets.cluster.resolve_device", resolve_device)
+    monkeypatch.setattr("tps_cli.beamlets.compute_beamlets.resolve_device", resolve_device)
     options = {**LOCAL, "nthreads": 1}
     scheduler.worker_spec[0] = {"cls": distributed.Worker, "options": options}
     scheduler.scale(1)
@@ -186,14 +186,14 @@ def test_a_worker_s_warnings_reach_the_client(ideal_model, scheduler, tmp_path, 
 
 
 def test_a_scheduler_without_tps_is_named(ideal_model, scheduler, tmp_path, monkeypatch):
-    monkeypatch.setattr("tps_cli.beamlets.cluster.find_spec", {}.get)
+    monkeypatch.setattr("tps_cli.core.cluster.find_spec", {}.get)
     with pytest.raises(InputError, match=r"the scheduler at \S+ has no tps"):
         small_run(ideal_model, tmp_path / "b.h5", scheduler=scheduler.scheduler_address)
 
 
-@pytest.mark.parametrize("changed", ["core/grid.py", "attenuation.csv"])
+@pytest.mark.parametrize("changed", ["core/grid.py", "attenuation.csv", "photons.csv"])
 def test_the_release_covers_all_that_a_dose_depends_on(monkeypatch, changed):
-    from tps_cli.beamlets import cluster
+    from tps_cli.core import cluster
 
     before, read = cluster._release(), Path.read_bytes
     monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * path.match(changed))

@@ -23,19 +23,21 @@ from tps_cli.core.grid import Grid
 from tps_cli.core.notices import collect_warnings, report_progress, warn
 from tps_cli.core.settings import Device, Settings
 from tps_cli.core.timing import Timing, timed, untimed
+from tps_cli.core.workers import Workers
 from tps_cli.dose.cache import digest
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.phantoms import Phantom, VoxelPhantom
+from tps_cli.engines.convolution.devices import resolve_device
 from tps_cli.formats.dicom.rtdose import read_dose
 from tps_cli.formats.dicom.writing import PATIENT_AND_STUDY
 from tps_cli.formats.files import check_outputs
 from tps_cli.physics.model import BeamModel
 
 if TYPE_CHECKING:
-    from tps_cli.beamlets.cluster import Cluster
+    from tps_cli.core.cluster import Cluster
 
-MAX_WORKERS = 256
+_RESUME = "The finished beams are kept: go on with `resume`."
 _COMPUTING_BYTES, _SUMMING_BYTES = 8, 20  # for each voxel of the dose grid
 _NO_SC = (
     "Beamlets leave out Sc, the spread of head scatter and leakage, which depend on the final aperture. "
@@ -66,7 +68,12 @@ def compute_beamlets(
     """
     out, grid_like = as_path(out), as_path(grid_like)
     with collect_warnings() as warnings:
-        settings = _settings(calculation or Calculation(), remote=scheduler is not None)
+        calculation = calculation or Calculation()
+        workers, scheduler = (
+            (calculation.workers if workers is None else workers),
+            scheduler or calculation.scheduler,
+        )
+        settings = _settings(calculation, remote=scheduler is not None)
         options = (options or BeamletOptions()).for_aperture(is_target=beams.target is not None)
         with open_cluster(workers, scheduler, settings.device) as cluster, collect_warnings() as of_doses:
             setup = Setup(subject, beams, beam or BeamChoice())
@@ -144,18 +151,7 @@ def _settings(calculation: Calculation, *, remote: bool) -> Settings:
 def open_cluster(
     workers: int | None, scheduler: str | None, device: Device
 ) -> "AbstractContextManager[Cluster | None]":
-    if workers is None and scheduler is None:
-        return nullcontext()
-    if workers is not None and scheduler is not None:
-        raise InputError("`workers` and `scheduler` exclude each other", "Give one of them.")
-    try:
-        from tps_cli.beamlets import cluster
-    except ModuleNotFoundError:
-        raise InputError("a cluster needs Dask", 'Install it with: pip install "tps-cli[cluster]"') from None
-    if workers is None:
-        return cluster.joined(scheduler or "")
-    require_range("the number of workers", workers, 1, MAX_WORKERS)
-    return cluster.started(workers, device)
+    return Workers(workers, scheduler).cluster(on_gpus=device == Device.CUDA)
 
 
 def _grid(setup: Setup, settings: Settings, voxel_cm: float | None, grid_like: Path | None) -> Grid:
@@ -184,7 +180,7 @@ def _fill(
     finished = writer.resume() if resume else writer.start()
     missing = {number: beam for number, beam in enumerate(beams) if number not in finished}
     with timed(timing):
-        for done, (number, doses) in enumerate(computed(job, missing, cluster, timing), len(finished) + 1):
+        for done, (number, doses) in enumerate(computed(job, missing, cluster, _RESUME), len(finished) + 1):
             if not doses.near_gy.size:
                 warn("A beam misses the body, or its beamlets pass between the voxels of the dose grid.")
             with nullcontext() if cluster else untimed():  # workers calculate on while a beam is written
@@ -194,12 +190,24 @@ def _fill(
 
 
 def computed(
-    job: Job, beams: Mapping[int, BeamletBeam], cluster: "Cluster | None", timing: Timing
+    job: Job, beams: Mapping[int, BeamletBeam], cluster: "Cluster | None", advice: str = ""
 ) -> Iterator[tuple[int, BeamDoses]]:
-    """The beams as they finish. `timing` gains the CPU time of a cluster's workers."""
-    if cluster:
-        return cluster.compute(job, beams, timing)
-    return ((number, beam_doses(job, beam)) for number, beam in beams.items())
+    """The beams in order, each with its number. `advice` ends the message of a cluster that fails."""
+    if not cluster:
+        yield from ((number, beam_doses(job, beam)) for number, beam in beams.items())
+        return
+    with cluster.running(_OnWorker(replace(job)), advice) as run:  # without what the job has cached
+        yield from zip(beams, run(beams.values()), strict=True)
+
+
+@dataclass
+class _OnWorker:
+    job: Job
+
+    def __call__(self, beam: BeamletBeam) -> BeamDoses:
+        if (device := resolve_device(self.job.settings.device)) != self.job.settings.device:
+            self.job = replace(self.job, settings=replace(self.job.settings, device=device))
+        return beam_doses(self.job, beam)
 
 
 def _is_finished(out: Path, fingerprint: str) -> bool:

@@ -2,8 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +15,13 @@ from tps_cli.checking.report import REPORT_ENDINGS
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, track, warn
 from tps_cli.core.timing import Timing
+from tps_cli.core.workers import Workers
 from tps_cli.evaluation.checks import rounded_down
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.reports.text import Listing, number
+
+_WORKING_FOLDER = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,11 @@ class CaseOutcome:
     warnings: tuple[str, ...] = ()
     summary: str = ""  # the verdict's line
     checks: tuple[dict[str, Any], ...] = ()
+
+
+Check = Callable[[Path, Path | None], PlanCheck]
+Task = tuple[Path, Path | None]  # a case's folder, and its report
+Outcome = tuple[CaseOutcome, Timing]
 
 
 @dataclass(frozen=True)
@@ -86,23 +97,30 @@ class PlanChecks:
 
 def check_plans(
     folders: Sequence[Path],
-    check: Callable[[Path, Path | None], PlanCheck],
+    check: Check,
     *,
     criteria: GammaCriteria | None = None,
     out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> PlanChecks:
     """`check` takes a case's folder and the name of its report, and `criteria` are those that it uses.
 
     `out` is the summary, a PDF or an HTML page. Each case's report goes beside it, as SUMMARY-1-CASE.pdf.
+    The cases go to so many Dask `workers` on this computer, or to those of a `scheduler`, which must find the
+    files under the same paths.
     """
     check_report_name(out, REPORT_ENDINGS)
     reports = [out and _report_name(out, index, folder) for index, folder in enumerate(folders, 1)]
     check_outputs([out, *reports])
     timing, cases = Timing(), []
-    with collect_warnings() as warnings:
-        for folder, report in zip(track(folders, "Checking the cases"), reports, strict=True):
-            cases.append(_outcome(folder, report, check, timing))
-            for warning in cases[-1].warnings:
+    with collect_warnings() as warnings, _checking(check, Workers(workers, scheduler)) as run:
+        outcomes = run(zip(folders, reports, strict=True))
+        for folder, (case, spent) in zip(track(folders, "Checking the cases"), outcomes, strict=True):
+            cases.append(case)
+            timing.calculation_seconds += spent.calculation_seconds
+            timing.calculation_cpu_seconds += spent.calculation_cpu_seconds
+            for warning in case.warnings:
                 warn(f"{folder}: {warning}")
     result = PlanChecks(tuple(cases), timing, tuple(warnings))
     if out and out.suffix.lower() == ".html":
@@ -121,16 +139,31 @@ def _report_name(summary: Path, index: int, folder: Path) -> Path:
     return summary.with_name(f"{summary.stem}-{index}-{name}{summary.suffix}")
 
 
-def _outcome(
-    folder: Path, report: Path | None, check: Callable[[Path, Path | None], PlanCheck], timing: Timing
-) -> CaseOutcome:
+@contextmanager
+def _checking(check: Check, workers: Workers) -> Iterator[Callable[[Iterable[Task]], Iterator[Outcome]]]:
+    with workers.cluster() as cluster:
+        if cluster:
+            with cluster.running(partial(_outcome_on_worker, check, Path.cwd())) as run:
+                yield run
+        else:
+            yield partial(map, partial(_outcome, check))
+
+
+def _outcome_on_worker(check: Check, here: Path, task: Task) -> Outcome:
+    """Paths count from where the check started. A process has one such folder, so its cases take turns."""
+    if not here.is_dir():
+        raise InputError("a worker has no such folder", "Start the check in one that they share.", file=here)
+    with _WORKING_FOLDER, chdir(here):
+        return _outcome(check, task)
+
+
+def _outcome(check: Check, task: Task) -> Outcome:
+    folder, report = task
     try:
         with collect_warnings(isolated=True):
             result = check(folder, report)
     except (InputError, OSError, MemoryError) as error:
-        return CaseOutcome(folder, str(error) or "there is not enough memory.")
-    timing.calculation_seconds += result.timing.calculation_seconds
-    timing.calculation_cpu_seconds += result.timing.calculation_cpu_seconds
+        return CaseOutcome(folder, str(error) or "there is not enough memory."), Timing()
     gamma = result.comparison.gamma
     return CaseOutcome(
         folder,
@@ -146,4 +179,4 @@ def _outcome(
         result.warnings,
         result.verdict.line,
         tuple(check.to_dict() for check in result.verdict.checks),
-    )
+    ), result.timing

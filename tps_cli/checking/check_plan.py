@@ -7,23 +7,26 @@ from typing import Any
 
 from tps_cli.checking import records
 from tps_cli.checking.analysis import Analysis
+from tps_cli.checking.dose_kind import as_planned, warn_of_dose_kind
 from tps_cli.checking.recomputation import Recomputation
 from tps_cli.checking.report import REPORT_ENDINGS, DoseComparison
 from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.plan import Plan
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import LIMITS, Algorithm, Settings
 from tps_cli.core.timing import timed
 from tps_cli.dose.case import CaseChoice, planned_dose
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.deliveries import Delivery, Planned
 from tps_cli.dose.patient_setup import PatientSetup
-from tps_cli.dose.plan_dose import BeamResult, dose_scope, model_names
+from tps_cli.dose.plan_dose import BeamResult, dose_scope, model_names, summed_uncertainty_percent
 from tps_cli.evaluation.gamma_criteria import HIGH_DOSE_PERCENT, TARGET_PERCENT, GammaCriteria
 from tps_cli.formats.files import check_outputs, check_report_name
 from tps_cli.formats.points import read_points
 from tps_cli.logs.report import LogReport
+
+_NOISE_SHARE = 1 / 3  # of gamma's dose criterion
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +44,8 @@ class PlanCheck(DoseComparison):
             "patient_id": self.plan.patient_id,
             "plan": self.plan.label,
             "beams": [beam.to_dict() for beam in self.beams],
+            "dose_to": self.settings.dose_to,
+            "uncertainty_percent": summed_uncertainty_percent(self.beams),
             "settings": self.settings.describe(),
             **({"epid": [beam.to_dict() for beam in self.imaged]} if self.imaged else {}),
             **({"log": self.log.to_dict(self.beams)} if self.log else {}),
@@ -100,15 +105,17 @@ def check_plan(
             warn(f"Only part of the plan is checked: beam {', '.join(map(str, scope))}.")
         planned = planned_dose(setup.case, dose=dose, beams=scope, relative=rescale)
         analysis.warn_of_odd_criteria(planned.volume)
+        settings = as_planned(_quiet_enough(settings, analysis), planned)
         again = Recomputation(setup, setup.case, delivered, planned, settings, calculation.cache)
         check_outputs(outputs, inputs := [*filter(None, [points]), *again.inputs])
         points_cm = read_points(points, phantom=False) if points else again.isocentres_cm
         with timed(timing):
             comparison = again.compare(analysis, points_cm)
             verdict = again.judge(comparison, analysis)
+        warn_of_dose_kind(settings, planned, again.anatomy.patient)
         if save_dose:
-            description = f"{model_names(delivered)}, {settings.algorithm.upper()}"
-            setup.write_dose(save_dose, again.summed.volume, description, scope)
+            description = f"{model_names(delivered)}, {settings.label}"
+            setup.write_dose(save_dose, again.summed.volume, description, scope, settings.dose_to)
     result = PlanCheck(
         **records.plan_check_fields(again, analysis),
         comparison=comparison,
@@ -123,3 +130,12 @@ def check_plan(
     if out:
         result.save(out)
     return result
+
+
+def _quiet_enough(settings: Settings, analysis: Analysis) -> Settings:
+    """Noise flatters gamma, so a tight criterion lowers Monte Carlo's, unless that was chosen."""
+    percent = max(_NOISE_SHARE * analysis.criteria.percent, LIMITS["uncertainty_percent"][0])
+    is_free = settings.algorithm == Algorithm.MC and "uncertainty_percent" not in settings.sources
+    if is_free and percent < settings.uncertainty_percent:
+        return settings.overridden("the gamma criteria", uncertainty_percent=percent)
+    return settings

@@ -5,7 +5,7 @@ from typing import Any
 
 from tps_cli.checking.analysis import Analysis
 from tps_cli.checking.recomputation import Recomputation
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.dose.case import Anatomy
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.plan_dose import BeamResult, model_names
@@ -35,6 +35,7 @@ def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any
             *(("EPID kernel", str(kernel)) for kernel in dict.fromkeys(beam.kernel for beam in imaged)),
             *model_rows(again.delivered),
             *anatomy_rows(again.anatomy),
+            *material_rows(again.anatomy) * (again.settings.algorithm == Algorithm.MC),
             *setting_rows(again.settings),
         ],
         "tables": {
@@ -66,6 +67,11 @@ def anatomy_rows(anatomy: Anatomy) -> Rows:
         ("Density", f"{anatomy.density_source}; {grid_line(anatomy.patient.grid)}"),
         *overrides,
     ]
+
+
+def material_rows(anatomy: Anatomy) -> Rows:
+    given = [(f"Material of {roi}", str(material)) for roi, material in anatomy.materials.items()]
+    return [("Materials from each density", str(anatomy.patient.material_table)), *given]
 
 
 def model_rows(parts: Sequence[DeliveredBeam]) -> Rows:

@@ -1,8 +1,9 @@
 """Options that name a patient case and a plan, and what their text means."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
 
@@ -11,6 +12,7 @@ from tps_cli.core.errors import InputError
 if TYPE_CHECKING:
     from tps_cli.dose.case import CaseChoice
 
+T = TypeVar("T")
 PATIENT, PLAN = "A patient", "A plan"
 _ONLY = "the only one that fits"
 
@@ -68,6 +70,24 @@ DensityCurveOption = Annotated[
         rich_help_panel=PATIENT,
     ),
 ]
+MaterialOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROI=NAME",
+        help="For Monte Carlo: an ROI's material, such as titanium. Its density stays. Repeat for more.",
+        show_default="by the table",
+        rich_help_panel=PATIENT,
+    ),
+]
+MaterialTableOption = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.csv",
+        help="For Monte Carlo: the material that holds from each relative electron density.",
+        show_default="air, lung, soft tissues, bones and titanium",
+        rich_help_panel=PATIENT,
+    ),
+]
 PlanOption = Annotated[
     str | None,
     Option(
@@ -106,12 +126,17 @@ class CaseSetup:
     body: BodyOption = None
     density: DensityOption = None
     density_curve: DensityCurveOption = None
+    material: MaterialOption = None
+    material_table: MaterialTableOption = None
 
     def case(self, folder: Path, plan: str | None) -> "CaseChoice":
         from tps_cli.dose.case import CaseChoice
+        from tps_cli.formats.tables import parse_number
 
-        densities = _densities(self.density or [])
-        return CaseChoice(folder, plan, self.structures, self.ct, self.body, densities, self.density_curve)
+        densities = _by_roi("--density", self.density, parse_number, "Lung=0.26")
+        materials = _by_roi("--material", self.material, lambda name: name.strip() or None, "Hip=titanium")
+        chosen = plan, self.structures, self.ct, self.body
+        return CaseChoice(folder, *chosen, densities, self.density_curve, materials, self.material_table)
 
     def case_or_none(self, folder: Path | None, plan: str | None) -> "CaseChoice | None":
         """Without a folder only --plan has a meaning, so the others are refused."""
@@ -128,14 +153,14 @@ def refuse_given(cause: str, remedy: str, **options: object) -> None:
             raise InputError(f"--{name.replace('_', '-')} {cause}", remedy)
 
 
-def _densities(texts: list[str]) -> dict[str, float]:
-    from tps_cli.formats.tables import parse_number
-
-    densities: dict[str, float] = {}
-    for text in texts:
-        name, _, number = text.rpartition("=")
-        if not name.strip() or (value := parse_number(number)) is None:
-            raise InputError(f"--density is {text!r}", "Write it like Lung=0.26.")
-        if densities.setdefault(name.strip(), value) != value:
-            raise InputError(f"--density gives {name.strip()} two values", "Give it one.")
-    return densities
+def _by_roi(
+    option: str, texts: list[str] | None, parse: Callable[[str], T | None], example: str
+) -> dict[str, T]:
+    values: dict[str, T] = {}
+    for text in texts or ():
+        name, _, written = text.rpartition("=")
+        if not name.strip() or (value := parse(written)) is None:
+            raise InputError(f"{option} is {text!r}", f"Write it like {example}.")
+        if values.setdefault(name.strip(), value) != value:
+            raise InputError(f"{option} gives {name.strip()} two values", "Give it one.")
+    return values

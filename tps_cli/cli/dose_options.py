@@ -183,6 +183,19 @@ class CalculationSetup(ConvolutionSetup):
         return replace(chosen, uncertainty_percent=self.uncertainty, seed=self.seed, dose_to=self.dose_to)
 
 
+@dataclass(frozen=True)
+class ClusterSetup(CalculationSetup):
+    """With a cluster to spread the calculation over."""
+
+    workers: monte_carlo.WorkersOption = None
+    scheduler: monte_carlo.SchedulerOption = None
+
+    def calculation(self, *, converged: bool = False) -> "Calculation":
+        return replace(
+            super().calculation(converged=converged), workers=self.workers, scheduler=self.scheduler
+        )
+
+
 def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
     """As many numbers as `example` has, parted as it parts them: by x or by a colon."""
     from tps_cli.formats.tables import parse_number

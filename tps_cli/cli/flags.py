@@ -1,6 +1,10 @@
 """The flag of each setting that the layers below name in their messages."""
 
 import re
+from collections.abc import Callable
+from typing import Any
+
+from tps_cli.core.wording import wording_settings
 
 KNOWN: set[str] = set()  # every command's flags; `cli.app` fills it
 _UNIT = re.compile(r"_(cm|gy|deg)$")  # the command line's own units, which its flags leave out
@@ -22,8 +26,10 @@ _NAMED_OTHERWISE = {
     "fields": "--field",
     "isocentre_cm": "--isocentre-mm",
     "replace_existing": "--replace",
+    "materials": "--material",
     "rois": "--roi",
     "targets": "--target",
+    "uncertainty_percent": "--uncertainty",
 }
 
 
@@ -36,3 +42,10 @@ def as_flag(setting: str, value: str | None) -> str | None:
     candidates = _NAMED_OTHERWISE.get(setting), flag_of(name), flag_of(_UNIT.sub("", name))
     flag = next((flag for flag in candidates if flag in KNOWN), None)
     return flag if flag is None or value is None else f"{flag} {value}"
+
+
+def in_flags(known: set[str], function: Callable[..., Any], *arguments: object) -> Any:
+    """Call `function` with its messages in flags, even in a process that has not loaded the commands."""
+    KNOWN.update(known)
+    with wording_settings(as_flag):
+        return function(*arguments)

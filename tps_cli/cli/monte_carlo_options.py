@@ -23,6 +23,21 @@ SeedOption = Annotated[
         metavar="N", help="Another seed gives other noise.", show_default="1", rich_help_panel=MONTE_CARLO
     ),
 ]
+WorkersOption = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="Start a Dask cluster on this computer, for Monte Carlo's batches or for several cases.",
+        show_default="none",
+        rich_help_panel=MONTE_CARLO,
+    ),
+]
+SchedulerOption = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS", help="Or join this Dask cluster.", show_default="none", rich_help_panel=MONTE_CARLO
+    ),
+]
 DoseToOption = Annotated[
     DoseTo | None,
     Option(

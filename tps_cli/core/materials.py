@@ -67,3 +67,4 @@ DEFAULT_MATERIALS = MaterialTable(
 )
 ALL_WATER = MaterialTable((0.0,), (Material.WATER,))
 DENSEST_METAL = 4.2  # titanium, with room for a CT's error
+DENSEST_TISSUE = 2.4  # a tooth; a CT that ends at 3071 HU shows every metal as a little more

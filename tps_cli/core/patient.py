@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid
-from tps_cli.core.materials import ALL_WATER, MaterialTable
+from tps_cli.core.materials import ALL_WATER, UNNAMED, MaterialTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,13 @@ class Patient:
     def matter_bounds_cm(self) -> tuple[np.ndarray, np.ndarray]:
         """The same round everything that attenuates, a couch included."""
         return self._bounds_cm(self.body | (self.density > 0))
+
+    def materials_at(self, index: Any, density: np.ndarray | None = None) -> np.ndarray:
+        """Of the voxels that `index` picks. Where none is named it goes by their density, or by `density`."""
+        by_table = self.material_table(self.density[index] if density is None else density)
+        if self.materials is None:
+            return by_table
+        return np.where((named := self.materials[index]) == UNNAMED, by_table, named)
 
     def holds(self, points_cm: np.ndarray) -> np.ndarray:
         """Whether each point [n, (x, y, z)] lies in the body, its surface included."""

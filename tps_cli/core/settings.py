@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from tps_cli.core.errors import require_range
+from tps_cli.core.workers import Workers
 
 
 class Algorithm(StrEnum):
@@ -57,7 +58,6 @@ LIMITS = {
     "uncertainty_percent": (0.01, 20),
     "seed": (0, 2**32 - 1),
 }
-_INTERNAL = ("auto_device", "sources", "unused")
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class Settings:
     seed: int = 1
     dose_to: DoseTo = DoseTo.WATER
     auto_device: bool = field(default=False, compare=False)  # `auto` chose it, so the CPU may take over
+    workers: Workers = field(default=Workers(), compare=False, repr=False)  # for Monte Carlo's batches
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     unused: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)  # the engine's notes
 
@@ -105,7 +106,7 @@ class Settings:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each setting's `value` and `source`, with a `note` where the calculation has no use for it."""
-        names = [entry.name for entry in fields(self) if entry.name not in _INTERNAL]
+        names = [entry.name for entry in fields(self) if entry.compare]
         described = {n: {"value": getattr(self, n), "source": self.sources.get(n, "default")} for n in names}
         for name, note in self.unused.items():
             described[name]["note"] = note

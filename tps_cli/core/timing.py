@@ -29,6 +29,11 @@ class _Pauses:
                 self._began = time.perf_counter()
             self._cpu_starts.setdefault(threading.get_ident(), []).append(time.thread_time())
 
+    def add(self, seconds: float, cpu_seconds: float) -> None:
+        """For what happened in another process. The CPU time that it calculated for is a negative pause."""
+        with self._lock:
+            self.seconds, self.cpu_seconds = self.seconds + seconds, self.cpu_seconds + cpu_seconds
+
     def end(self) -> None:
         with self._lock:
             starts = self._cpu_starts[threading.get_ident()]

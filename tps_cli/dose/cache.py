@@ -147,7 +147,7 @@ def _program_digest() -> bytes:
     """The code, its packaged physical data and the numerical libraries. It covers the entries' format too."""
     state = hashlib.sha256(f"{np.__version__} {scipy.__version__} {numba.__version__}".encode())
     with untimed():
-        data = (path for path in (beamdata.FOLDER / "water").iterdir() if path.is_file())
+        data = (path for name in ("water", "materials") for path in (beamdata.FOLDER / name).glob("*.*"))
         for path in sorted([*Path(__file__).parents[1].rglob("*.py"), *data]):
             state.update(path.read_bytes())
     return state.digest()

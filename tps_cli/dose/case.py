@@ -12,25 +12,28 @@ from tps_cli.core.arguments import AnyPath, as_path
 from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.grid import Triple, Volume
+from tps_cli.core.materials import DEFAULT_MATERIALS, Material
 from tps_cli.core.memory import require_memory
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam, Plan
+from tps_cli.core.settings import DoseTo
 from tps_cli.core.structures import StructureSet
 from tps_cli.core.timing import untimed
 from tps_cli.formats.density_curve import read_density_curve
 from tps_cli.formats.dicom.archives import archive_of
 from tps_cli.formats.dicom.ct import CtSeries, ct_series, read_ct
 from tps_cli.formats.dicom.dataset import Item
-from tps_cli.formats.dicom.dose_parts import dose_header
+from tps_cli.formats.dicom.dose_parts import dose_header, dose_kind
 from tps_cli.formats.dicom.folder import Entry, scan_folder
 from tps_cli.formats.dicom.matching import Choice, choose, choose_doses
 from tps_cli.formats.dicom.rtdose import read_dose_parts, summed
 from tps_cli.formats.dicom.rtplan import read_plan
 from tps_cli.formats.dicom.rtstruct import read_structures
 from tps_cli.formats.dicom.writing import MANUFACTURER
+from tps_cli.formats.material_table import read_material_table
 from tps_cli.physics.body import body_roi, find_body
-from tps_cli.physics.density import Override, make_patient, overrides_of
+from tps_cli.physics.density import Override, make_patient, overrides_of, with_materials
 from tps_cli.physics.density_curve import DEFAULT_CURVE
 
 _CT_VOXEL_BYTES = 4  # its numbers, and the density and body in the part that the patient fills
@@ -88,6 +91,7 @@ class Anatomy:
     overrides: tuple[Override, ...]  # in the order applied
     density_source: str
     scanned_cm: tuple[np.ndarray, np.ndarray] | None = None  # the low and the high corner of the CT
+    materials: Mapping[str, Material] = field(default_factory=dict)  # those that were given, by ROI
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,7 @@ class PlannedDose:
     files: tuple[Path, ...]  # that were added up
     patient_ids: tuple[str, ...] = ()
     plan_uids: tuple[str, ...] = ()
+    dose_to: DoseTo | None = None  # where the files say so
 
 
 @dataclass(frozen=True)
@@ -109,19 +114,26 @@ class CaseChoice:
     body: str | None = None
     densities: Mapping[str, float] = field(default_factory=dict)
     density_curve: AnyPath | None = None
+    materials: Mapping[str, str] = field(default_factory=dict)
+    material_table: AnyPath | None = None
 
     def load(self) -> Case:
         return load_case(as_path(self.folder), plan=self.plan, structures=self.structures, ct=self.ct)
 
     def anatomy(self, case: Case, boluses: Collection[int] | None = None) -> Anatomy:
-        curve = as_path(self.density_curve)
         return build_patient(
-            case, body=self.body, densities=self.densities, density_curve=curve, boluses=boluses
+            case,
+            body=self.body,
+            densities=self.densities,
+            density_curve=as_path(self.density_curve),
+            boluses=boluses,
+            materials=self.materials,
+            material_table=as_path(self.material_table),
         )
 
     def files(self, case: Case) -> list[Path]:
         """The inputs that no output may replace."""
-        return [*case.files, *filter(None, [as_path(self.density_curve)])]
+        return [*case.files, *filter(None, [as_path(self.density_curve), as_path(self.material_table)])]
 
 
 def load_case(folder: Path, *, plan: Choice = None, structures: Choice = None, ct: Choice = None) -> Case:
@@ -175,19 +187,25 @@ def build_patient(
     densities: Mapping[str, float] | None = None,
     density_curve: Path | None = None,
     boluses: Collection[int] | None = None,
+    materials: Mapping[str, str] | None = None,
+    material_table: Path | None = None,
 ) -> Anatomy:
     """`densities` are relative electron densities by ROI, and beat those of the structure set.
 
-    `boluses` are the numbers of the bolus ROIs that are in place; by default all are.
+    `boluses` are the numbers of the bolus ROIs that are in place; by default all are. For Monte Carlo,
+    `materials` names those of ROIs, and the CSV file `material_table` gives the others by their density.
     """
-    if not case.structures and (body is not None or densities):
+    if not case.structures and (body is not None or densities or materials):
         raise InputError("there is no RTSTRUCT to name ROIs from", "Export it too.", file=case.folder)
     structures = case.structures or StructureSet((), case.folder)
-    _refuse_two_densities(structures, densities or {})
+    made_of = {roi: Material.named(name) for roi, name in (materials or {}).items()}
+    _refuse_two_values(structures, densities or {}, "densities")
+    _refuse_two_values(structures, made_of, "materials")
     named = None if body is None else structures.find(body)
     overrides = overrides_of(structures, densities or {}, boluses, case.ct is not None)
     with untimed():
         curve = read_density_curve(density_curve) if density_curve else DEFAULT_CURVE
+        table = read_material_table(material_table) if material_table else DEFAULT_MATERIALS
         ct = _read_ct(case.ct) if case.ct else None
     outline = named or body_roi(structures, ct, _inner_points_cm(case.plan))
     if ct:
@@ -208,7 +226,8 @@ def build_patient(
         remedy = f"Name the body with `body`, among: {names}." if names else "Export the CT or the RTSTRUCT."
         raise InputError("there is neither a CT nor a body contour", remedy, file=case.folder)
     scanned_cm = ct.grid.bounds_cm if ct else None
-    return Anatomy(patient, outline.name if outline else "", tuple(overrides), source, scanned_cm)
+    patient = with_materials(patient, table, structures, made_of)
+    return Anatomy(patient, outline.name if outline else "", tuple(overrides), source, scanned_cm, made_of)
 
 
 def planned_dose(
@@ -229,11 +248,13 @@ def planned_dose(
         total = summed(
             [read_dose_parts(part.headers, relative=relative and len(parts) == 1) for part in parts]
         )
+    kinds = {dose_kind(part.header) for part in parts}
     return PlannedDose(
         total.volume,
         tuple(header.path for part in parts for header in part.headers),
         tuple(part.header.text("PatientID") for part in parts),
         tuple(uid for part in parts for uid in dose_header(part.header).plan_uids if uid),
+        kinds.pop() if len(kinds) == 1 else None,
     )
 
 
@@ -266,11 +287,11 @@ def _inner_points_cm(plan: Plan | None) -> list[Triple]:
     return points
 
 
-def _refuse_two_densities(structures: StructureSet, densities: Mapping[str, float]) -> None:
+def _refuse_two_values(structures: StructureSet, by_roi: Mapping[str, object], what: str) -> None:
     """An ROI answers to its number, and to its name in any letter case."""
-    for (one, density), (other, second) in combinations(densities.items(), 2):
-        if density != second and structures.find(one) is structures.find(other):
-            raise InputError(f"{one} and {other} are one ROI, with two densities", "Give it one.")
+    for (one, first), (other, second) in combinations(by_roi.items(), 2):
+        if first != second and structures.find(one) is structures.find(other):
+            raise InputError(f"{one} and {other} are one ROI, with two {what}", "Give it one.")
 
 
 def _read_ct(series: CtSeries) -> Volume:

@@ -8,6 +8,7 @@ from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import warn
 from tps_cli.core.settings import LIMITS, Algorithm, Device, DoseTo, Integrator, Settings
+from tps_cli.core.workers import Workers
 from tps_cli.dose.gpu_trial import with_device
 from tps_cli.engines.registry import find_engine
 from tps_cli.formats.beam_folder import BeamFolder, Chooser, choose_beam
@@ -52,6 +53,8 @@ class Calculation:
     uncertainty_percent: float | None = None  # Monte Carlo's: the mean 1 σ above half the maximum
     seed: int | None = None
     dose_to: DoseTo | str | None = None
+    workers: int | None = None  # Dask processes to start, for Monte Carlo's batches or several cases
+    scheduler: str | None = None  # or the address of a cluster
 
     def settings(self, kernel_algorithm: str | None = None) -> Settings:
         """The algorithm is the chosen one, or else an EPID kernel's, or else that of the preference file."""
@@ -84,7 +87,10 @@ class Calculation:
             )
         refine = self.spacing_cm is None
         unused = find_engine(settings.algorithm).unused(settings)
-        return with_device(replace(settings, refine_small_fields=refine, unused=unused))
+        workers = Workers(self.workers, self.scheduler)
+        settings = replace(settings, refine_small_fields=refine, workers=workers, unused=unused)
+        is_remote = self.scheduler is not None and settings.algorithm == Algorithm.MC
+        return settings if is_remote else with_device(settings)  # remote workers find their own
 
     def by_convolution(self, subject: str) -> "Calculation":
         """For what Monte Carlo cannot compute: it is refused if chosen, and passed over if only preferred."""

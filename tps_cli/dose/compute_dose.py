@@ -128,7 +128,7 @@ class _Job:
         if part.beam and (path := self.beam_outs.get(part.beam.number)):
             with untimed():
                 label = dose_label(model_names([part]), self.settings, part.mu)
-                self.setup.write_dose(path, dose, label, [part.beam.number])
+                self.setup.write_dose(path, dose, label, [part.beam.number], self.settings.dose_to)
 
 
 def _check_choices(

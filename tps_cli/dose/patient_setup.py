@@ -11,6 +11,7 @@ from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plan import Beam, Plan
+from tps_cli.core.settings import DoseTo
 from tps_cli.dose.case import Anatomy, Case, CaseChoice
 from tps_cli.dose.phantoms import Phantom, VoxelPhantom
 from tps_cli.formats.dicom.matching import Choice
@@ -90,7 +91,14 @@ class PatientSetup:
             )
         return dose.volume.grid
 
-    def write_dose(self, path: Path, dose: Volume, description: str, beams: Collection[int] | None) -> None:
+    def write_dose(
+        self,
+        path: Path,
+        dose: Volume,
+        description: str,
+        beams: Collection[int] | None,
+        dose_to: DoseTo = DoseTo.WATER,
+    ) -> None:
         """As the dose of the plan's `beams`. With none it is the whole plan's, and with None no plan's."""
         write_dose(
             path,
@@ -100,4 +108,5 @@ class PatientSetup:
             frame_uid=self.frame_uid,
             patient_of=self.case.header if self.case else None,
             description=description,
+            dose_to=dose_to,
         )

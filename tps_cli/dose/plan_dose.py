@@ -18,7 +18,7 @@ from tps_cli.core.notices import collect_warnings, listen_to_progress, report_pr
 from tps_cli.core.plan import Beam
 from tps_cli.core.settings import LIMITS, SPACINGS, Algorithm, Settings
 from tps_cli.dose.cache import CachedDose, DoseCache, digest
-from tps_cli.dose.case import Anatomy
+from tps_cli.dose.case import Anatomy, CaseChoice
 from tps_cli.dose.choices import beam_files
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.misses import MISSES, WatchedDirection
@@ -107,6 +107,7 @@ def sum_beams(
 ) -> SummedDose:
     """In Gy, to the last bit the same with and without the cache. `each` is shown every beam's own dose."""
     engine = find_engine(settings.algorithm)
+    _warn_of_unused(setup, settings)
     # The key covers the code of this package alone, so the dose of a user's own engine is not kept.
     store = DoseCache.of_user() if use_cache and settings.algorithm in tuple(Algorithm) else None
 
@@ -196,6 +197,15 @@ def _computed(
 def summed_uncertainty_percent(beams: Sequence[BeamResult]) -> float | None:
     """Of the sum of beams that were computed together. None where the algorithm has no noise."""
     return beams[0].used.get("summed_uncertainty_percent") if beams else None
+
+
+def _warn_of_unused(setup: PatientSetup, settings: Settings) -> None:
+    if settings.algorithm not in (Algorithm.CC, Algorithm.PB):
+        return
+    if isinstance(case := setup.subject, CaseChoice) and (case.materials or case.material_table):
+        warn(f"The materials are not used: {settings.algorithm} takes every tissue as water of its density.")
+    if settings.workers:
+        warn("The cluster is not used: it takes Monte Carlo's batches, or the cases of a batch check.")
 
 
 def _warn_of_beam(part: DeliveredBeam, dose: CachedDose, *, alone: bool) -> None:

@@ -103,7 +103,7 @@ class DoseResult(Result):
         return {".dcm": self.write_dose, ".csv": self.write_curves}
 
     def write_dose(self, path: Path) -> None:
-        self.setup.write_dose(path, self.dose, self._label, self.scope)
+        self.setup.write_dose(path, self.dose, self._label, self.scope, self.settings.dose_to)
 
     def write_curves(self, path: Path) -> None:
         if not (curves := self._curves()):

@@ -10,6 +10,7 @@ import scipy
 
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.grid import Grid, Volume
+from tps_cli.core.materials import UNNAMED, Material, MaterialTable
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.structures import Roi, StructureSet
@@ -123,6 +124,21 @@ def make_patient(
         _convert(ct.values[there], scanned[here], curve, density[here])
     _paint([override for override in overrides if override.density is not None], grid, density, inside)
     return Patient(grid, density, inside)
+
+
+def with_materials(
+    patient: Patient, table: MaterialTable, structures: StructureSet, named: Mapping[str, Material]
+) -> Patient:
+    """The ROIs that are `named` keep their density, and later ones lie over earlier ones."""
+    materials = np.full(patient.grid.shape, UNNAMED, np.uint8) if named else None
+    for name, material in named.items():
+        roi = _drawn(structures.find(name), structures)
+        box = _box(roi, patient.grid)
+        if not (mask := roi.mask(_part(patient.grid, box))).any():
+            warn(f"{roi.name} holds no voxel of the patient, so its material has no effect.")
+        assert materials is not None
+        materials[box][mask] = material
+    return replace(patient, materials=materials, material_table=table)
 
 
 def _grid(ct: Grid | None, body: tuple[np.ndarray, ...], others: list[tuple[np.ndarray, ...]]) -> Grid:

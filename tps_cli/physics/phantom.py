@@ -62,10 +62,8 @@ def make_phantom(
     grid = Grid(origin_cm, (dx, dy, dz), (int(counts[0]), int(counts[1]), int(counts[2])))
 
     _check_slabs(slabs, size_cm[2])
-    density, named = (
-        np.ones(grid.shape, np.float32),
-        any(part.material != Material.WATER for part in (*slabs, *boxes)),
-    )
+    density = np.ones(grid.shape, np.float32)
+    named = ({slab.material for slab in slabs} | {box.material for box in boxes}) - {Material.WATER}
     materials = np.zeros(grid.shape, np.uint8) if named else None
     if slabs:
         _lay_slabs(slabs, grid, density, materials)

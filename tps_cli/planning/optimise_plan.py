@@ -143,7 +143,7 @@ def optimise_plan(
             for roi in targets_gy:
                 _check_in_body(roi, patient)
             planner = Planner(setup, unit, collimator, wanted, int(fractions), settings, grid, isocentre_cm)
-            draft = planner.plan(technique, partial(computed, cluster=cluster, timing=timing))
+            draft = planner.plan(technique, partial(computed, cluster=cluster))
             results = judge_goals(draft.dose, wanted)
         for warning in draft.warnings:
             warn(warning)

@@ -18,6 +18,7 @@ from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.choices import BeamChoice, Calculation
 from tps_cli.dose.deliveries import Planned
 from tps_cli.formats.density_curve import read_density_curve
+from tps_cli.formats.material_table import read_material_table
 from tps_cli.logs.logged import Logged
 from tps_cli.receiver.cases import VERSION, Status
 from tps_cli.receiver.checker import Check, Rules
@@ -58,6 +59,7 @@ def receive(
     body: str | None = None,
     densities: Mapping[str, float] | None = None,
     density_curve: AnyPath | None = None,
+    material_table: AnyPath | None = None,
     arc_step_deg: float | None = None,
     ready: Callable[[int], None] | None = None,
     stop: threading.Event | None = None,
@@ -67,8 +69,8 @@ def receive(
 
     `on_result` is a shell command to run after each verdict. Cases are cleared `keep_days` after their last
     object. CT slices that seem to be missing, and a fraction's other logs, are awaited for `wait_minutes`.
-    Objects over `max_object_mb` are refused. `body`, `densities` and `density_curve` are as in `CaseChoice`,
-    `arc_step_deg` is as in `Planned`, and the other `options` are those of `check_plan`.
+    Objects over `max_object_mb` are refused. `body`, `densities`, `density_curve` and `material_table` are
+    as in `CaseChoice`, `arc_step_deg` is as in `Planned`, and the other `options` are those of `check_plan`.
 
     `ready` is called with the port once the node listens. It runs until `stop` is set, or Ctrl+C is pressed.
     """
@@ -82,7 +84,13 @@ def receive(
     if watch and root.resolve().is_relative_to(watch.resolve()):
         raise InputError("it lies in the watched folder", "Give another as `into`.", file=root)
     check = _check(
-        CaseChoice(root, body=body, densities=densities or {}, density_curve=density_curve),
+        CaseChoice(
+            root,
+            body=body,
+            densities=densities or {},
+            density_curve=density_curve,
+            material_table=material_table,
+        ),
         arc_step_deg,
         options,
     )
@@ -120,6 +128,8 @@ def _check(case: CaseChoice, arc_step_deg: float | None, options: dict[str, Any]
         )
     if case.density_curve:
         read_density_curve(as_path(case.density_curve))
+    if case.material_table:
+        read_material_table(as_path(case.material_table))
     options = options | {"calculation": calculation, "beam": beam}
 
     def check(folder: Path, logs: Path | None, report: Path) -> PlanCheck:

@@ -1,5 +1,7 @@
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -7,7 +9,8 @@ from tps_cli.cli import case_options as case
 from tps_cli.cli import comparison_options as comparing
 from tps_cli.cli import epid_options as imaging
 from tps_cli.cli import options
-from tps_cli.cli.dose_options import RESULT, CalculationSetup, refuse_together
+from tps_cli.cli.dose_options import RESULT, ClusterSetup, refuse_together
+from tps_cli.cli.flags import KNOWN, in_flags
 from tps_cli.cli.log_options import LogOption, add_logs
 from tps_cli.cli.terminal import command
 
@@ -72,7 +75,7 @@ def check_plan(
             rich_help_panel=RESULT,
         ),
     ] = None,
-    how: CalculationSetup,
+    how: ClusterSetup,
     converged: options.ConvergedOption = False,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
@@ -91,6 +94,7 @@ def check_plan(
         from tps_cli.cli.epid_views import add_images
         from tps_cli.cli.plan_views import show_check, show_checks
         from tps_cli.dose.deliveries import Planned
+        from tps_cli.formats.preferences import find_resources
         from tps_cli.logs.logged import Logged
 
         criteria = gamma.criteria()
@@ -131,4 +135,8 @@ def check_plan(
                 epid=images.epid,
                 log=log,
             )
-            show_checks(outcome, check_plans(case_dirs, check, criteria=criteria, out=out), out)
+            spread: dict[str, Any] = {"workers": how.workers, "scheduler": how.scheduler}
+            # A worker's home folder may point to other preference files.
+            how = replace(how, resources=find_resources(how.resources), workers=None, scheduler=None)
+            worded = partial(in_flags, set(KNOWN), check)
+            show_checks(outcome, check_plans(case_dirs, worded, criteria=criteria, out=out, **spread), out)

@@ -103,7 +103,7 @@ def compute_dose(
             rich_help_panel=RESULT,
         ),
     ] = None,
-    how: dose.CalculationSetup,
+    how: dose.ClusterSetup,
     converged: options.ConvergedOption = False,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,

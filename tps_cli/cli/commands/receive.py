@@ -10,7 +10,7 @@ from typer import Option
 from tps_cli.cli import case_options as case
 from tps_cli.cli import comparison_options as comparing
 from tps_cli.cli import options
-from tps_cli.cli.dose_options import CalculationSetup
+from tps_cli.cli.dose_options import ClusterSetup
 from tps_cli.cli.terminal import command
 
 PANEL = options.Panel.DOSE
@@ -69,6 +69,7 @@ def receive(
     body: case.BodyOption = None,
     density: case.DensityOption = None,
     density_curve: case.DensityCurveOption = None,
+    material_table: case.MaterialTableOption = None,
     arc_step: case.ArcStepOption = None,
     gamma: comparing.GammaSetup,
     means: comparing.MeansSetup,
@@ -76,7 +77,7 @@ def receive(
     within: comparing.WithinOption = None,
     roi: comparing.RoiOption = None,
     metric: comparing.MetricOption = None,
-    how: CalculationSetup,
+    how: ClusterSetup,
     converged: options.ConvergedOption = False,
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
@@ -100,6 +101,7 @@ def receive(
             body=body,
             densities=case.CaseSetup(density=density).case(into, None).densities,
             density_curve=density_curve,
+            material_table=material_table,
             arc_step_deg=arc_step,
             beam=how.beam(),
             calculation=how.calculation(converged=converged),

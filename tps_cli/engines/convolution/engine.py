@@ -41,7 +41,9 @@ class Convolution(Engine):
         grid: Grid,
         points_cm: np.ndarray = NO_POINTS,
     ) -> BeamDose:
-        return on_device(settings, lambda chosen: sum_dose(patient, directions, model, chosen, grid, points_cm))
+        return on_device(
+            settings, lambda chosen: sum_dose(patient, directions, model, chosen, grid, points_cm)
+        )
 
 
 COLLAPSED_CONE, PENCIL_BEAM = Convolution(Algorithm.CC), Convolution(Algorithm.PB)

@@ -10,6 +10,7 @@ from tps_cli.engines.monte_carlo.electrons import COLLIDING, FLYING, Aim, Rungs
 from tps_cli.engines.monte_carlo.histories import ELECTRON_STACK, PHOTON_STACK, Emitter, begin_history, box_of
 from tps_cli.engines.monte_carlo.particles import (
     DENSITY,
+    ENERGY,
     ONE,
     PARTICLE_FIELDS,
     ZERO,
@@ -36,8 +37,8 @@ def run_batch(problem: Problem, histories: int, key: int) -> np.ndarray:
     cells[:, DENSITY] = problem.cells
     stacks = [np.empty((rows, PARTICLE_FIELDS), float32) for rows in (ELECTRON_STACK + _LANES, PHOTON_STACK)]
     lanes = np.zeros(len(_FIELDS) * _LANES, float32)
-    _run(histories, uint32(key), problem.source, cells, *problem.physics, *stacks, lanes)
-    return cells[:, 1]
+    _run(histories, uint32(key), problem.source, cells, *problem.physics, stacks[0], stacks[1], lanes)
+    return cells[:, ENERGY]
 
 
 @bare_kernel

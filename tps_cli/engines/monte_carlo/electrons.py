@@ -124,7 +124,7 @@ def advance(
 
 @inline
 def _moved(
-    place: float32, rate: float32, way_cm: float32, crosses: bool, stride: int32
+    place: float32, rate: float32, way_cm: float32, crosses: bool | np.bool_, stride: int32
 ) -> tuple[float32, int32]:
     entry, move = (ONE, int32(-stride)) if rate < ZERO else (ZERO, stride)
     return entry if crosses else place + rate * way_cm, move if crosses else int32(0)

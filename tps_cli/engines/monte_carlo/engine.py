@@ -1,8 +1,9 @@
 """Monte Carlo behind the `Engine` protocol."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from tps_cli.core.memory import require_memory
 from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Algorithm, Device, DoseTo, Settings
 from tps_cli.core.threads import thread_count, thread_map
-from tps_cli.engines.convolution.devices import on_device
+from tps_cli.engines.convolution.devices import on_device, resolve_device
 from tps_cli.engines.engine import NO_POINTS, BeamDose, Irradiation, SamplingEngine
 from tps_cli.engines.monte_carlo import cpu
 from tps_cli.engines.monte_carlo.batches import Batch, Runner, Tally, run_until, uncertainty_of
@@ -61,7 +62,7 @@ class MonteCarlo(SamplingEngine):
         tallies = [_tally(beam, voxels[beam.patient], settings.dose_to) for beam in beams]
         summed_percent = 0.0
         if lit := [tally for tally in tallies if tally]:
-            with _runner([tally.problem for tally in lit], settings.device) as run:
+            with _runner([tally.problem for tally in lit], settings) as run:
                 summed_percent = run_until(lit, settings.uncertainty_percent, settings.seed, run)
         return [_beam_dose(*pair, grid, summed_percent) for pair in zip(beams, tallies, strict=True)]
 
@@ -73,18 +74,33 @@ def _tally(beam: Irradiation, voxels: Voxels, dose_to: DoseTo) -> Tally | None:
     return Tally(problem, voxels, voxels.per_gram(factors))
 
 
-@contextmanager
-def _runner(problems: Sequence[Problem], device: Device) -> Iterator[Runner]:
-    def on_threads(batches: Iterable[Batch]) -> Iterator[np.ndarray]:
-        return thread_map(lambda batch: cpu.run_batch(problems[batch.beam], *batch[1:]), batches)
+class _Transport:
+    """Runs a batch on the device of the computer that it finds itself on."""
 
-    if device == Device.CUDA:
+    def __init__(self, problems: Sequence[Problem], device: Device) -> None:
+        self._problems, self._device = problems, device
+
+    def __call__(self, batch: Batch) -> np.ndarray:
+        return self._run_batch(self._problems[batch.beam], batch.histories, batch.key)
+
+    @cached_property
+    def _run_batch(self) -> Callable[[Problem, int, int], np.ndarray]:
+        if resolve_device(self._device) == Device.CPU:
+            return cpu.run_batch
         from tps_cli.engines.monte_carlo.cuda import Batches
 
-        gpu = Batches()
-        yield lambda batches: (gpu.run_batch(problems[batch.beam], *batch[1:]) for batch in batches)
-    else:
-        yield on_threads
+        return Batches().run_batch
+
+
+@contextmanager
+def _runner(problems: Sequence[Problem], settings: Settings) -> Iterator[Runner]:
+    transport, on_gpu = _Transport(problems, settings.device), settings.device == Device.CUDA
+    with settings.workers.cluster(on_gpus=on_gpu) as cluster:
+        if cluster:
+            with cluster.running(transport) as run:
+                yield run
+        else:
+            yield partial(map, transport) if on_gpu else partial(thread_map, transport)
 
 
 def _beam_dose(beam: Irradiation, tally: Tally | None, grid: Grid, summed_percent: float) -> BeamDose:

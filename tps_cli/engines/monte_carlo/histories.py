@@ -86,7 +86,7 @@ def begin_history(
 
 
 @inline
-def _last_not_above(ascending: np.ndarray, value: int) -> int:
+def _last_not_above(ascending: np.ndarray, value: int | np.integer) -> int:
     low, high = 0, ascending.size
     while high - low > 1:
         middle = (low + high) >> 1

@@ -37,7 +37,8 @@ class _Map(NamedTuple):
 class Problem(NamedTuple):
     cells: np.ndarray  # `Voxels.cells`
     source: Emitter
-    physics: tuple[np.ndarray, ...]  # the cells' counts, voxels a cm, the ladder and the two tables
+    # The cells' counts, voxels a cm, the ladder and the two tables.
+    physics: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     gy_g: float  # dose x mass, for each unit of energy that the mean history leaves
     peak_gy: float  # roughly, if the directions' hottest rays all met
     area_cm2: float  # of the even field that has the same energy and peak

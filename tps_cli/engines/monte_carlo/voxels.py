@@ -9,7 +9,7 @@ from numpy import float32
 from scipy.ndimage import map_coordinates
 
 from tps_cli.core.grid import Grid
-from tps_cli.core.materials import AIR_DENSITY, DENSEST_METAL, UNNAMED, Material
+from tps_cli.core.materials import AIR_DENSITY, DENSEST_METAL, DENSEST_TISSUE, Material
 from tps_cli.core.notices import warn
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import covered_share
@@ -35,12 +35,8 @@ class Voxels:
         """Each voxel has the patient's mean density over it, and the body holds at least air."""
         body, density = patient.body_on(grid), _mean_over(patient.density, patient.grid, grid)
         density = np.maximum(density, body * float32(AIR_DENSITY), dtype=float32)
-        materials = patient.material_table(density)
-        if patient.materials is not None:
-            nearest = np.ix_(*(_nearest(grid, patient.grid, axis) for axis in (2, 1, 0)))
-            named = patient.materials[nearest]
-            materials = np.where(named == UNNAMED, materials, named)
-        return cls(grid, density, materials, body)
+        nearest = np.ix_(*(_nearest(grid, patient.grid, axis) for axis in (2, 1, 0)))
+        return cls(grid, density, patient.materials_at(nearest, density), body)
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -51,7 +47,7 @@ class Voxels:
     @cached_property
     def ladder(self) -> Ladder:
         gas_cm3 = np.count_nonzero((self.density < _GAS) & self.body) * self.grid.voxel_cm3
-        return Ladder.for_voxels(min(self.grid.spacing_cm), has_gas=gas_cm3 > _LEAST_GAS_CM3)
+        return Ladder.for_voxels(min(self.grid.spacing_cm), has_gas=bool(gas_cm3 > _LEAST_GAS_CM3))
 
     def without_rim(self, cells: np.ndarray) -> np.ndarray:
         return cells.reshape([count + 2 for count in self.grid.shape])[1:-1, 1:-1, 1:-1]
@@ -98,16 +94,17 @@ def scoring_grid(patients: Sequence[Patient], grid: Grid, coarsest_cm: float) ->
 
 
 def warn_of_dense_metal(patient: Patient) -> None:
-    if count := np.count_nonzero(dense := patient.density > DENSEST_METAL):
-        densest = np.unravel_index(patient.density.argmax(), dense.shape)
-        place = ", ".join(f"{10 * patient.grid.axes_cm[axis][densest[2 - axis]]:.0f}" for axis in range(3))
-        kinds = patient.material_table(patient.density[dense])
-        if patient.materials is not None:
-            kinds = np.where(patient.materials[dense] == UNNAMED, kinds, patient.materials[dense])
+    """What is denser than titanium, or denser than any tissue and yet taken as one."""
+    dense = np.unravel_index(np.flatnonzero(patient.density > DENSEST_TISSUE), patient.grid.shape)
+    density, kinds = patient.density[dense], patient.materials_at(dense)
+    if (beyond := (density > DENSEST_METAL) | (kinds != Material.TITANIUM)).any():
+        densest = (density * beyond).argmax()
+        place_mm = (10 * patient.grid.axes_cm[axis][dense[2 - axis][densest]] for axis in range(3))
         warn(
-            f"{count * patient.grid.voxel_cm3:.3g} cm³ are denser than titanium, the last of Monte Carlo's "
-            f"materials: up to {patient.density[densest]:.3g}, at ({place}) mm. They are taken as "
-            f"{' and '.join(str(Material(kind)) for kind in np.unique(kinds))} of that density. "
+            f"{beyond.sum() * patient.grid.voxel_cm3:.3g} cm³ look like metal beyond Monte Carlo's table of "
+            f"materials, with a density of up to {density[densest]:.3g} at "
+            f"({', '.join(f'{mm:.0f}' for mm in place_mm)}) mm. They are taken as "
+            f"{' and '.join(str(Material(kind)) for kind in np.unique(kinds[beyond]))} of that density. "
             "Steel or gold scatters more, so the dose within a few mm of it is in doubt."
         )
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tps_cli.core.errors import InputError
+from tps_cli.core.settings import DoseTo
 from tps_cli.core.structures import MAX_SLICE_CM
 from tps_cli.formats.dicom.dataset import Item
 from tps_cli.formats.dicom.stack import SAME_PLACE_CM, FrameLayout, read_layout
@@ -17,6 +18,8 @@ from tps_cli.formats.dicom.stack import SAME_PLACE_CM, FrameLayout, read_layout
 PARTIAL_PLAN = "PARTIAL_PLAN"
 PARTIAL_COMMENT = "Beams {beams} in all fraction groups of the plan {plan}"
 _PARTIAL_COMMENT = re.compile(PARTIAL_COMMENT.format(beams=r"(\d+(?:, \d+)*)", plan=r"(\S*)"))
+_DEPOSITION_MEDIUM = 0x30040084  # Dose Deposition Calculation Medium, which pydicom has no keyword for
+_KIND = re.compile(r"dose[\W_]*(?:to|in)[\W_]*(water|medium)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,15 @@ def dose_header(item: Item) -> DoseHeader:
             header, summation="BEAM", plan_uids=(told[2],), beams=tuple(map(int, told[1].split(",")))
         )
     return header
+
+
+def dose_kind(item: Item) -> DoseTo | None:
+    """What the dose is to, by the attribute for it or else by the file's own words. Few files say."""
+    coded = item.dataset.get_item(_DEPOSITION_MEDIUM)
+    for text in (str(coded and coded.value), f"{item.text('DoseComment')} {item.text('SeriesDescription')}"):
+        if len(kinds := {kind.lower() for kind in _KIND.findall(text)}) == 1:
+            return DoseTo(kinds.pop())
+    return None
 
 
 def frame_offsets_cm(item: Item, layout: FrameLayout) -> np.ndarray:

@@ -16,6 +16,7 @@ from tps_cli.core.arguments import AnyPath
 from tps_cli.core.errors import InputError
 from tps_cli.core.grid import Grid, Volume
 from tps_cli.core.notices import collect_warnings, warn
+from tps_cli.core.settings import DoseTo
 from tps_cli.formats.dicom.archives import is_archive
 from tps_cli.formats.dicom.dataset import Item, modality_of, open_dicom, open_header
 from tps_cli.formats.dicom.dose_parts import (
@@ -196,6 +197,7 @@ def write_dose(
     frame_uid: str = "",
     patient_of: Item | None = None,
     description: str = "",
+    dose_to: DoseTo = DoseTo.WATER,
 ) -> None:
     """Write a dose in Gy, of all fractions.
 
@@ -232,6 +234,7 @@ def write_dose(
             **pixel_module(stored),
         )
     )
+    dataset.DoseComment = "; ".join(filter(None, [f"Dose to {dose_to}", dataset.get("DoseComment")]))[:64]
     if grid.counts[2] > 1:
         dataset.NumberOfFrames = grid.counts[2]
         dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")

@@ -1,49 +1,48 @@
-"""Beams as the tasks of a Dask cluster. Only this module needs the `cluster` extra."""
+"""Tasks on a Dask cluster. Only this module needs the `cluster` extra."""
 
 import hashlib
 import logging
 import os
 import sys
+import threading
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from importlib.util import find_spec
 from ipaddress import ip_address
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster, WorkerPlugin, get_worker
 from distributed.comm import get_address_host, parse_address
 
 import beamdata
-from tps_cli.beamlets.beam_doses import beam_doses
-from tps_cli.beamlets.job import BeamDoses, BeamletBeam, Job
 from tps_cli.core.errors import InputError
 from tps_cli.core.notices import collect_warnings, warn
-from tps_cli.core.settings import Device
 from tps_cli.core.threads import thread_count, use_threads
-from tps_cli.core.timing import Timing, pauses, timed
+from tps_cli.core.timing import pauses, timed
 from tps_cli.core.version import VERSION
-from tps_cli.engines.convolution.devices import resolve_device
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 CONNECT_SECONDS = 4.0
 NO_WORKER_SECONDS = 60.0
 _FETCH_SECONDS = 3600.0  # a result that is lost with its worker must first be made again
 _TASKS_PER_THREAD = 2  # under way at a time, so that results never pile up behind the disk
 _LOOPBACK = "127.0.0.1"
-_RESUME = "The finished beams are kept: go on with --resume."
 
 
 def _release() -> str:
     """With a hash of the code and the packaged physics, which may differ between checkouts of one version."""
     code = sorted(path.read_bytes() for path in Path(__file__).parents[1].rglob("*.py"))
-    data = sorted(path.read_bytes() for path in Path(beamdata.__file__).parent.glob("water/*.*"))
+    tables = (path for name in ("water", "materials") for path in (beamdata.FOLDER / name).glob("*.*"))
+    data = sorted(path.read_bytes() for path in tables)
     content = b"".join(code + data).replace(b"\r\n", b"\n")  # as a checkout on Windows may end its lines
     return f"{VERSION} ({hashlib.sha256(content).hexdigest()[:8]})"
 
@@ -54,82 +53,77 @@ _RELEASE = _release()
 class _Shared(WorkerPlugin):
     """The scheduler gives it once to each worker, also to one that joins or restarts later."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = replace(job)  # without what it has cached
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        self.work = work
 
 
 class _Done(NamedTuple):
-    doses: BeamDoses
+    result: Any
     cpu_seconds: float
     worker: str
     compiling_seconds: float
     warnings: list[str]
 
 
-def _compute(plugin: str, version: str, beam: BeamletBeam, threads: int) -> _Done:
+def _run(plugin: str, version: str, task: object, threads: int) -> _Done:
     if version != _RELEASE:
         raise InputError(f"a worker has tps {_RELEASE}, not {version}", "Install one release everywhere.")
-    shared = get_worker().plugins[plugin]
-    settings = shared.job.settings
-    with collect_warnings(isolated=True) as warnings:
-        if (device := resolve_device(settings.device)) != settings.device:
-            shared.job = replace(shared.job, settings=replace(settings, device=device))
-        start, paused = time.thread_time(), pauses.seconds
-        with use_threads(threads), timed() as timing:
-            doses = beam_doses(shared.job, beam)
+    start, paused = time.thread_time(), pauses.seconds
+    with collect_warnings(isolated=True) as warnings, use_threads(threads), timed() as timing:
+        result = get_worker().plugins[plugin].work(task)
     # The process's clock would also count the other tasks of a worker with several threads.
     own_seconds = time.thread_time() - start if threads == 1 else timing.calculation_cpu_seconds
     cpu_seconds = min(own_seconds, timing.calculation_cpu_seconds)
-    return _Done(doses, cpu_seconds, get_worker().address, pauses.seconds - paused, warnings)
+    return _Done(result, cpu_seconds, get_worker().address, pauses.seconds - paused, warnings)
 
 
 class Cluster:
     def __init__(self, client: Client, threads_per_task: int) -> None:
         self._client, self._threads_per_task = client, threads_per_task
 
-    def compute(
-        self, job: Job, beams: Mapping[int, BeamletBeam], timing: Timing
-    ) -> Iterator[tuple[int, BeamDoses]]:
-        """The beams as they finish. `timing` gains the workers' CPU time, and loses their compiling."""
-        client, name = self._client, f"tps-{uuid.uuid4().hex}"
-        waiting, running, finished = iter(beams.items()), dict[Any, int](), SimpleQueue[Any]()
-        compiling: dict[str, float] = {}
-        try:
-            client.register_plugin(_Shared(job), name=name)
+    @contextmanager
+    def running(
+        self, work: Callable[[T], R], advice: str = ""
+    ) -> Iterator[Callable[[Iterable[T]], Iterator[R]]]:
+        """Send `work` to the workers once, and give a `map` of it over tasks, whose results come in order.
+
+        A `timed` block gains the workers' CPU time, and loses their compiling. `advice` ends any error.
+        """
+        name, running = f"tps-{uuid.uuid4().hex}", deque[Any]()
+        compiling, numbers = dict[str, float](), count()
+
+        def results(tasks: Iterable[T]) -> Iterator[R]:
+            waiting, changed = iter(tasks), threading.Event()
             while True:
-                room = max(_TASKS_PER_THREAD * self._worker_threads() - len(running), 0)
-                for number, beam in islice(waiting, room):
-                    task = name, _RELEASE, beam, self._threads_per_task
-                    future = client.submit(_compute, *task, key=(name, number))
-                    running[future] = number
-                    future.add_done_callback(finished.put)
-                if not running:
-                    timing.calculation_seconds -= max(compiling.values(), default=0)
-                    return
-                with suppress(Empty):  # look for workers now and then
-                    future = finished.get(timeout=1)
-                    done: _Done = future.result(timeout=_FETCH_SECONDS)
-                    timing.calculation_cpu_seconds += done.cpu_seconds
-                    compiling[done.worker] = max(compiling.get(done.worker, 0), done.compiling_seconds)
-                    for message in done.warnings:
-                        warn(message)
-                    yield running.pop(future), done.doses
-        except (InputError, MemoryError):
-            raise
-        except KilledWorker:
-            raise InputError(
-                "one beam ended several workers in turn", f"Give them more memory. {_RESUME}"
-            ) from None
-        except Exception as error:  # Dask passes on whatever a worker or a connection raised
-            cause = f"the cluster failed ({type(error).__name__}: {error})"
-            raise InputError(
-                cause, f"Check that it runs, with this tps on the scheduler and every worker. {_RESUME}"
-            ) from error
+                with _explained(advice):
+                    room = max(_TASKS_PER_THREAD * self._worker_threads() - len(running), 0)
+                    for task in islice(waiting, room):
+                        arguments = name, _RELEASE, task, self._threads_per_task
+                        running.append(self._client.submit(_run, *arguments, key=(name, next(numbers))))
+                        running[-1].add_done_callback(lambda _: changed.set())
+                    if not running:
+                        return
+                    changed.clear()
+                    if not running[0].done():
+                        changed.wait(1)  # and then look for workers again
+                        continue
+                    done: _Done = running.popleft().result(timeout=_FETCH_SECONDS)
+                longest = max(compiling.values(), default=0)
+                compiling[done.worker] = max(compiling.get(done.worker, 0), done.compiling_seconds)
+                pauses.add(max(compiling.values()) - longest, -done.cpu_seconds)
+                for message in done.warnings:
+                    warn(message)
+                yield done.result
+
+        try:
+            with _explained(advice):
+                self._client.register_plugin(_Shared(work), name=name)
+            yield results
         finally:
             with suppress(Exception):
-                if client.status == "running":
-                    client.cancel(list(running))
-                    client.unregister_worker_plugin(name)
+                if self._client.status == "running":
+                    self._client.cancel(list(running))
+                    self._client.unregister_worker_plugin(name)
 
     def _worker_threads(self) -> int:
         deadline = time.monotonic() + NO_WORKER_SECONDS
@@ -137,10 +131,30 @@ class Cluster:
             logging.getLogger("tps_cli").info("Waiting up to %g s for a worker.", NO_WORKER_SECONDS)
         while not threads:
             if time.monotonic() > deadline:
-                raise InputError("the cluster has no workers", f"Start some with `dask worker`. {_RESUME}")
+                raise InputError("the cluster has no workers", "Start some with `dask worker`.")
             time.sleep(0.2)
             threads = sum(self._client.nthreads().values())
         return threads
+
+
+@contextmanager
+def _explained(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:  # a worker knows nothing of how the settings are worded here
+        remedy = f"{error.remedy} {advice}".strip()
+        raise InputError(error.cause, remedy, file=error.file, line=error.line) from None
+    except MemoryError:
+        raise
+    except KilledWorker:
+        raise InputError(
+            "one task ended several workers in turn", f"Give them more memory. {advice}"
+        ) from None
+    except Exception as error:  # Dask passes on whatever a worker or a connection raised
+        raise InputError(
+            f"the cluster failed ({type(error).__name__}: {error})",
+            f"Check that it runs, with this tps on the scheduler and every worker. {advice}",
+        ) from error
 
 
 @contextmanager
@@ -184,9 +198,9 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
-def started(workers: int, device: Device) -> Iterator[Cluster]:
+def started(workers: int, on_gpus: bool = False) -> Iterator[Cluster]:
     """Worker processes on this computer, which share out its threads and its GPUs."""
-    gpus = _gpu_count() if device == Device.CUDA else 0
+    gpus = _gpu_count() if on_gpus else 0
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
 
     def worker(number: int) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+from tests.plans.conftest import install, run  # noqa: F401
