@@ -74,7 +74,6 @@ __all__ = [
     "read_scans",
     "receive",
     "reconstruct_spot",
-    "register_engine",
     "sum_beamlets",
     "use_threads",
 ]

@@ -38,7 +38,6 @@ from tps_cli.dose.fields import Field as Field
 from tps_cli.dose.phantoms import Phantom as Phantom
 from tps_cli.dose.phantoms import VoxelPhantom as VoxelPhantom
 from tps_cli.dose.result import DoseResult as DoseResult
-from tps_cli.engines.registry import register_engine as register_engine
 from tps_cli.epid.field_image import FieldImage as FieldImage
 from tps_cli.epid.field_image import generate_field_dose_image as generate_field_dose_image
 from tps_cli.epid.files.rtimage import MissingTags as MissingTags

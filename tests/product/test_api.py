@@ -4,6 +4,7 @@ import inspect
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -87,8 +88,21 @@ def test_the_exported_names_and_their_parameters_are_those_promised():
     assert not hasattr(tps, "PatientSetup")
 
 
+@pytest.mark.parametrize("name", tps.__all__)
+def test_every_export_describes_itself_and_what_it_is_given(name):
+    exported = getattr(tps, name)
+    assert exported.__doc__ and not exported.__doc__.startswith(f"{name}(")  # as a bare dataclass has it
+    is_returned = name in ("BeamletFile", "Dose", "Gamma", "Plan", "Scan") or hasattr(exported, "save")
+    given = () if is_returned else inspect.signature(exported).parameters
+    assert [parameter for parameter in given if f"`{parameter}`" not in exported.__doc__] == []
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert tps.__version__ == version("tps-cli")
+
+
 def test_the_manual_names_every_export():
-    assert set(PROMISED) <= set(re.findall(r"\w+", (ROOT / "docs/python.md").read_text("utf-8")))
+    assert set(tps.__all__) <= set(re.findall(r"\w+", (ROOT / "docs/python.md").read_text("utf-8")))
 
 
 def test_the_manual_imports_nothing_internal():

@@ -1,6 +1,7 @@
 """Only the command line knows flags. The layers below name settings, which it words for its user."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,11 @@ def messages():
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
                 yield path.name, node.value
+
+
+def test_no_message_below_the_command_line_names_a_flag_but_in_a_whole_command():
+    without_commands = ((name, re.sub(r"`tps [^`]*`", "", text)) for name, text in messages())
+    assert [(name, text) for name, text in without_commands if re.search(r"(^|[ (`])--[a-z]", text)] == []
 
 
 def test_each_setting_that_a_message_names_has_a_flag():

@@ -86,7 +86,10 @@ class Setup:
     def __init__(
         self, subject: Phantom | CaseChoice | VoxelPhantom, beams: BeamSet, choice: BeamChoice | BeamModel
     ) -> None:
-        self._beams, self.setup = beams, None if isinstance(subject, VoxelPhantom) else _scene(subject, beams)
+        self._beams, self.setup = (
+            beams,
+            None if isinstance(subject, VoxelPhantom) else _patient_setup(subject, beams),
+        )
         setup, case = self.setup, self.setup and self.setup.case
         self.inputs = [*(setup.files if setup else ()), *filter(None, [beams.angles_file])]
         self._planned: Sequence[Beam] = ()
@@ -215,7 +218,7 @@ def _box(beam: BeamletBeam) -> FluenceMap:
     return FluenceMap(Plane(((x1 + x2) / 2, (y1 + y2) / 2), (x2 - x1, y2 - y1), (1, 1)), np.ones((1, 1)))
 
 
-def _scene(subject: Phantom | CaseChoice, beams: BeamSet) -> PatientSetup:
+def _patient_setup(subject: Phantom | CaseChoice, beams: BeamSet) -> PatientSetup:
     """Beams of the user's own need no plan, so a choice between several need not be made."""
     if isinstance(subject, Phantom) and beams.has_directions and beams.plan is not None:
         raise InputError("the beams are given in two ways", "Give angles, `four_pi`, or `plan`.")

@@ -196,16 +196,18 @@ class ClusterSetup(CalculationSetup):
         )
 
 
-def numbers(option: str, text: str, example: str) -> tuple[float, ...]:
-    """As many numbers as `example` has, parted as it parts them: by x or by a colon."""
+def numbers(option: str, text: str, *examples: str) -> tuple[float, ...]:
+    """As many numbers as one of the `examples` has, parted as they are: by a colon, a comma or an x."""
     from tps_cli.formats.tables import parse_number
 
-    between = ":" if ":" in example else "[xX×*]"
+    between = next((mark for mark in ":," if mark in examples[-1]), "[xX×*]")
+    counts = {len(re.split(between, example)) for example in examples}
     values = [parse_number(part) for part in re.split(between, text)]
-    found = tuple(value for value in values if value is not None)
-    if not len(found) == len(values) == len(re.split(between, example)):
-        raise InputError(f"{option} is {text!r}", f"Write it like {example}.")
-    return found
+    unclear = "," in text and len(counts) > 1  # 1,5 could be one number or two
+    if unclear or None in values or len(values) not in counts:
+        remedy = f"Write it like {' or '.join(examples)}{', with decimal points' * unclear}."
+        raise InputError(f"{option} is {text!r}", remedy)
+    return tuple(value for value in values if value is not None)
 
 
 def given(**values: object) -> dict:

@@ -1,7 +1,6 @@
 """Options that the proton commands share, and what their text means."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,17 +52,3 @@ def parse_peaks(text: str) -> "PeakCount":
     if not re.fullmatch(r"[0-9]{1,6}", text.strip()):
         raise InputError(f"--peaks is {text!r}", "Give a whole number, or auto.")
     return int(text)
-
-
-def parse_numbers(
-    option: str, text: str | None, form: str, counts: Sequence[int]
-) -> tuple[float, ...] | None:
-    """The numbers of an option such as `1.5x1.5x2` or `0,0`."""
-    from tps_cli.formats.tables import parse_number
-
-    if text is None:
-        return None
-    parts = [parse_number(part) for part in re.split("," if "," in form else "[xX×]", text)]
-    if None in parts or ("," in text and "," not in form) or len(parts) not in counts:
-        raise InputError(f"{option} is {text!r}", f"Write it as {form}, with decimal points.")
-    return tuple(part for part in parts if part is not None)

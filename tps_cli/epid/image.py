@@ -30,7 +30,7 @@ class Acquisition:
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """Values [row, column] on a lattice that may be turned or mirrored in its plane."""
+    """Values [row, column] on a grid that may be turned or mirrored in its plane."""
 
     values: np.ndarray
     first_cm: np.ndarray  # x, y of the first pixel's centre

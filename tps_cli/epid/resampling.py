@@ -1,4 +1,4 @@
-"""Cubic convolution (Catmull-Rom) on a turned lattice. Linear interpolation would widen a penumbra."""
+"""Cubic convolution (Catmull-Rom) on a turned grid. Linear interpolation would widen a penumbra."""
 
 import math
 

@@ -42,7 +42,7 @@ def find_resources(chosen: Path | None = None) -> Path | None:
     """The chosen folder, else the one that the current or the home directory points to, else None."""
     if chosen is not None:
         if not chosen.is_dir():
-            raise InputError("there is no such resources folder", "Check --resources.", file=chosen)
+            raise InputError("there is no such resources folder", "Check `resources`.", file=chosen)
         return chosen
     pointers = [Path(RESOURCES_POINTER)]
     with suppress(RuntimeError, PermissionError):  # a service's account may have no home that it can enter
@@ -60,7 +60,7 @@ def find_beam_data(chosen: Path | None = None, resources: Path | None = None) ->
         pointer = RESOURCES_POINTER if resources is None else resources / BEAM_DATA_POINTER
         raise InputError(
             f"there is no {pointer} to lead to the beam data",
-            "Name the folder with --beam-data, or make a workspace with `tps init`.",
+            "Name the folder with `beam_data`, or make a workspace with `tps init`.",
         )
     return _follow(resources / BEAM_DATA_POINTER)
 

@@ -242,7 +242,7 @@ def _require_full_rows(path: Path, header: Row, rows: list[Row]) -> None:
         raise InputError(cause, "Part them by commas or tabs.", file=path, line=short.line)
 
 
-def read_keyed_table(path: Path, keys: Sequence[str]) -> tuple[Table, int]:
+def read_keyed_table(path: Path, keys: Sequence[str], remedy: str = "") -> tuple[Table, int]:
     """Read a table of freely named columns, and find the one that has any of the names in `keys`."""
     text = with_heading_row(_read_samples(path), keys)
     for delimiter in filter(text.__contains__, DELIMITERS):
@@ -258,7 +258,7 @@ def read_keyed_table(path: Path, keys: Sequence[str]) -> tuple[Table, int]:
                 return _table_below(path, row, rows[index + 1 :], delimiter, [key]), found.index(key)
     raise InputError(
         f"there is no column {keys[0]} with data beside it" if text.strip() else "the file is empty",
-        f"The heading row needs {keys[0]}, then a name for each further column.",
+        remedy or f"The heading row needs {keys[0]}, then a name for each further column.",
         file=path,
         line=1,
     )

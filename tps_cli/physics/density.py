@@ -142,7 +142,7 @@ def with_materials(
 
 
 def _grid(ct: Grid | None, body: tuple[np.ndarray, ...], others: list[tuple[np.ndarray, ...]]) -> Grid:
-    """Whole voxels of the CT's lattice, or of one that fits the body's box exactly."""
+    """Whole voxels of the CT's grid, or of one that fits the body's box exactly."""
     low, high = np.min([body, *others], axis=(0, 1)), np.max([body, *others], axis=(0, 1))
     if ct:
         corner, spacing = ct.bounds_cm[0], np.array(ct.spacing_cm)
@@ -162,7 +162,7 @@ def _grid(ct: Grid | None, body: tuple[np.ndarray, ...], others: list[tuple[np.n
 
 
 def _overlap(grid: Grid, ct: Grid) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """The voxels that two grids of one lattice share, as indices into each."""
+    """The voxels that two aligned grids share, as indices into each."""
     shift = np.rint(ct.indices(np.array(grid.origin_cm))).astype(int)
     first = np.clip(shift, 0, ct.shape)
     stop = np.maximum(np.minimum(shift + grid.shape, ct.shape), first)

@@ -12,6 +12,7 @@ from tps_cli.core.machine import LEAF_RANGES, LeafSettings
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM
 from tps_cli.physics.accessory_models import ConeModel, WedgeModel
+from tps_cli.core.settings import Algorithm
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.cones import FORWARD_POLAR_EDGES_DEG, ConeKernel, collapse
 from tps_cli.physics.hardening import GAIN_DEPTHS_CM, HardeningResponse
@@ -159,6 +160,9 @@ class BeamModel:
 
     def corrections(self, algorithm: str) -> Corrections:
         if algorithm not in self.by_algorithm and not self.is_ideal:
+            if algorithm not in tuple(Algorithm):
+                warn(f"The algorithm {algorithm} is not commissioned, so it takes the corrections of cc.")
+                return self.cc
             raise InputError(
                 f"the model of the {self.energy} beam was not commissioned for the algorithm {algorithm}",
                 "Run `tps generate-beam-parameters` for this beam.",

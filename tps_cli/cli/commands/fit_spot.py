@@ -6,6 +6,7 @@ from rich.console import RenderableType
 from typer import Argument, Option
 
 from tps_cli.cli import proton_options as protons
+from tps_cli.cli.dose_options import numbers
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table
 
@@ -94,7 +95,9 @@ def fit_spot(
             shared_centre=shared_centre,
             background=background,
             peaks=None if peaks is None else protons.parse_peaks(peaks),
-            spacing_mm=protons.parse_numbers("--spacing-mm", spacing_mm, "1.5 or 1x1x2", (1, 2, 3)),
+            spacing_mm=None
+            if spacing_mm is None
+            else numbers("--spacing-mm", spacing_mm, "1.5", "1x2", "1x1x2"),
             first_depth_mm=first_depth_mm,
             out=out,
             fitted=fitted,

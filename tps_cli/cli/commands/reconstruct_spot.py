@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from tps_cli.cli import proton_options as protons
+from tps_cli.cli.dose_options import numbers
 from tps_cli.cli.options import JsonOption, Panel, ThreadsOption
 from tps_cli.cli.terminal import command, table
 from tps_cli.core.errors import InputError
@@ -94,7 +95,7 @@ def reconstruct_spot(
         option, text, per_cm = (
             ("--centre", centre, 1) if centre_mm is None else ("--centre-mm", centre_mm, 10)
         )
-        place = protons.parse_numbers(option, text, "X,Y", [2])
+        place = None if text is None else numbers(option, text, "0.5,-1")
         result = proton_strips.reconstruct_spot(
             protons.file_or_example(file, _EXAMPLES[example] if example else None),
             wiring=wiring or (EXAMPLES / "wiring.toml" if example == Example.LAYERS else None),

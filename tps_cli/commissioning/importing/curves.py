@@ -38,6 +38,7 @@ class ImportItem:
     what: str
     status: ImportStatus
     reason: str = ""
+    is_repeat: bool = False  # left out only because its setup is there already
     suspicions: tuple[str, ...] = ()
 
 
@@ -222,10 +223,10 @@ def _best(group: dict[Scan, Curve], items: dict[Scan, ImportItem]) -> Scan:
 
 def _repeat(item: ImportItem, difference: float, whose: str) -> ImportItem:
     if difference <= checks.REPEATS_AGREE:
-        return replace(item, reason=f"a repeat that agrees with {whose}")
+        return replace(item, reason=f"a repeat that agrees with {whose}", is_repeat=True)
     disagrees = f"disagrees by {difference:.1%} with {whose}"
     suspicions = (*item.suspicions, f"is left out as a repeat that {disagrees}")
-    return replace(item, reason=f"a repeat that {disagrees}", suspicions=suspicions)
+    return replace(item, reason=f"a repeat that {disagrees}", is_repeat=True, suspicions=suspicions)
 
 
 def table_rows(curve: Curve, conditions: Conditions) -> list[dict[str, object]]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from tps_cli.commissioning.folder.reading import check_output_factors
 from tps_cli.commissioning.importing.curves import ImportItem, ImportStatus
@@ -21,7 +22,12 @@ from tps_cli.physics.measurements import OutputFactor, equivalent_square_cm, fie
 
 FACTORS_AGREE = 0.005
 _MOST_THROUGH_A_WEDGE = 0.93  # the thinnest wedges pass about 0.8
-Outcome = tuple[ImportStatus, str]
+
+
+class Outcome(NamedTuple):
+    status: ImportStatus
+    reason: str = ""
+    is_repeat: bool = False
 
 
 @dataclass
@@ -39,17 +45,17 @@ class FactorFile:
         self.offered.setdefault(setup, kept or row)
         difference = abs(row.factor / kept.factor - 1) if kept else 0.0
         if kept and difference < 1e-8 and is_first:
-            return ImportStatus.PRESENT, ""
+            return Outcome(ImportStatus.PRESENT)
         if kept is None or (replacing and is_first):
             self.offered[setup] = self.added[setup] = row
-            return ImportStatus.TAKEN, ""
+            return Outcome(ImportStatus.TAKEN)
         if difference <= FACTORS_AGREE:
-            return ImportStatus.LEFT_OUT, "a repeat that agrees with the one kept"
+            return Outcome(ImportStatus.LEFT_OUT, "a repeat that agrees with the one kept", is_repeat=True)
         warn(
             f"{row.file}, line {row.line}: the output factor {row.factor:g} of {field_name(row.field_cm)} "
             f"is a repeat that disagrees with the {kept.factor:g} that is kept."
         )
-        return ImportStatus.LEFT_OUT, "a repeat that disagrees with the one kept"
+        return Outcome(ImportStatus.LEFT_OUT, "a repeat that disagrees with the one kept", is_repeat=True)
 
     @property
     def dropped_lines(self) -> set[int]:
@@ -91,18 +97,20 @@ class SortedFactors:
         by_wedge: dict[str | None, list[FactorRow]] = {}
         for stated in _with_title(sheet, wedge):
             if reason := reasons[stated.energy] or _unusable(stated):
-                outcomes["output factor", (ImportStatus.LEFT_OUT, reason)] += 1
+                outcomes["output factor", Outcome(ImportStatus.LEFT_OUT, reason)] += 1
             else:
                 by_wedge.setdefault(stated.conditions.wedge, []).append(sheet.completed(stated, *setup_cm))
         for rows in by_wedge.values():
             for name, row in _by_file(rows, sheet.holds_wedge_factors):
                 what = "wedge factor" if name == WEDGE_FACTORS_FILE else "output factor"
-                unclear = ImportStatus.LEFT_OUT, "wedged, and it is unclear what they are relative to"
+                unclear = Outcome(
+                    ImportStatus.LEFT_OUT, "wedged, and it is unclear what they are relative to"
+                )
                 outcomes[what, self._file(name).offer(row, self.replacing) if name else unclear] += 1
-        for (what, (status, reason)), count in outcomes.items():
+        for (what, outcome), count in outcomes.items():
             whose = sheet.name or (sheet.wedge and f"wedge {sheet.wedge}")
             what = f"{count} {what}{'s' * (count > 1)}" + (f" ({whose})" if whose else "")
-            self.items.append(ImportItem(sheet.file, None, what, status, reason))
+            self.items.append(ImportItem(sheet.file, None, what, *outcome))
 
     def _file(self, name: str) -> FactorFile:
         if name not in self.files:

@@ -128,7 +128,7 @@ def import_beam_data(
 
 
 def _require_something_usable(items: Sequence[ImportItem], folder: BeamFolder, paths: Sequence[Path]) -> None:
-    if any(item.status != ImportStatus.LEFT_OUT or item.reason.startswith("a repeat") for item in items):
+    if any(item.status != ImportStatus.LEFT_OUT or item.is_repeat for item in items):
         return
     reasons = "; ".join(f"{why} ({n})" for why, n in Counter(item.reason for item in items).most_common(8))
     raise InputError(

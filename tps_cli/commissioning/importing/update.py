@@ -161,7 +161,13 @@ class FolderUpdate:
             item = replace(item, status=ImportStatus.PRESENT)
         elif path in self.texts or (path.exists() and not replacing):
             reason = f"a repeat that disagrees with the {path.name} that is kept"
-            item = replace(item, status=ImportStatus.LEFT_OUT, reason=reason, suspicions=(f"is {reason}",))
+            item = replace(
+                item,
+                status=ImportStatus.LEFT_OUT,
+                reason=reason,
+                is_repeat=True,
+                suspicions=(f"is {reason}",),
+            )
         else:
             self.texts[path] = text
             self.overwritten += [path] if path.exists() else []

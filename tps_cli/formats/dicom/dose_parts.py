@@ -93,7 +93,7 @@ def plane_places_cm(item: Item) -> np.ndarray:
 
 
 def whole_doses(headers: Sequence[Item]) -> list[tuple[Item, ...]]:
-    """Files of the same dose on one lattice, each with other planes of it, belong together."""
+    """Files of the same dose on aligned grids, each with other planes of it, belong together."""
     alike: dict[object, list[Item]] = defaultdict(list)
     for header in headers:
         alike[_kind(header)].append(header)
@@ -110,9 +110,9 @@ def whole_doses(headers: Sequence[Item]) -> list[tuple[Item, ...]]:
 def _kind(header: Item) -> object:
     try:
         layout, _ = read_layout(header), plane_places_cm(header)
-        lattice = np.r_[layout.directions.ravel(), layout.pixel_cm, layout.directions[1:] @ layout.first_cm]
+        alignment = np.r_[layout.directions.ravel(), layout.pixel_cm, layout.directions[1:] @ layout.first_cm]
         facts = map(header.text, ("Rows", "Columns", "Manufacturer"))
-        return replace(dose_header(header), path=Path(), uid=""), *facts, *lattice.round(2).tolist()
+        return replace(dose_header(header), path=Path(), uid=""), *facts, *alignment.round(2).tolist()
     except InputError:  # it is refused by name if it is ever read
         return header.path
 

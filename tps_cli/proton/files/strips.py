@@ -42,12 +42,7 @@ def _array_planes(path: Path, spacing_mm: float | None) -> list[Curve]:
 
 def _table_planes(path: Path) -> list[Curve]:
     remedy = "Two planes need the columns position_mm,x,y; a multi-layer chamber needs `wiring`."
-    try:
-        table, key = read_keyed_table(path, with_units("position"))
-    except InputError as error:
-        if not error.cause.startswith("there is no column"):
-            raise
-        raise InputError(error.cause, remedy, file=path, line=error.line) from None
+    table, key = read_keyed_table(path, with_units("position"), remedy)
     curves = table_curves(table, key)
     planes = [[curve for curve in curves if axis in column_key(curve.name).split("_")] for axis in "xy"]
     if [len(found) for found in planes] != [1, 1]:
