@@ -13,6 +13,7 @@ from typer.testing import CliRunner  # noqa: E402
 
 import beamdata  # noqa: E402
 from benchmarks.reference_data import REFERENCE_DATA  # noqa: E402
+from tests.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: E402, F401
 from tps_cli.cli.app import app  # noqa: E402
 from tps_cli.core.energy import Energy  # noqa: E402
 from tps_cli.formats.model_file import read_model  # noqa: E402

@@ -129,7 +129,7 @@ def test_a_cluster_without_workers_is_a_clear_error(ideal_model, scheduler, tmp_
         small_run(ideal_model, tmp_path / "b.h5", scheduler=scheduler.scheduler_address)
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 def test_tls_is_set_up_by_dask_s_own_configuration(ideal_model, local, tmp_path):
     import dask
 

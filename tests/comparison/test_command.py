@@ -68,7 +68,7 @@ def test_the_options_decide_the_verdict(tps):
     assert [apart["mean_percent"], apart["high_dose_ratio"]] == pytest.approx([2.5, 1.025], abs=0.002)
 
 
-def test_p25_a_feet_first_dose_equals_its_head_first_twin(tps):
+def test_a_feet_first_dose_equals_its_head_first_twin(tps):
     turned = pydicom.dcmread(write("b.dcm")).pixel_array[::-1, :, ::-1]
     edit(
         "b.dcm",

@@ -20,14 +20,14 @@ def test_solids_in_a_linear_gradient_meet_their_closed_forms(which, radius_cm, s
     assert max(errors_percent(solids(radius_cm)[which], slice_cm).values()) < 1
 
 
-def test_p9_contours_between_the_dose_planes_take_the_dose_at_their_own_z():
+def test_contours_between_the_dose_planes_take_the_dose_at_their_own_z():
     roi = prism([rectangle(0, 1, 0, 1)], [0.03, 0.08, 0.13])  # the dose planes are at 0 and 0.2
     dvh = dose_volume_histogram(dose(lambda x, y, z: 30 + 10 * z), roi)
     figures = dvh.minimum_gy, dvh.mean_gy, dvh.dose_to(50), dvh.maximum_gy
     assert figures == pytest.approx((30.05, 30.8, 30.8, 31.55), abs=0.005)
 
 
-def test_p26_an_roi_between_the_voxel_centres_has_a_smooth_falling_dx():
+def test_an_roi_between_the_voxel_centres_has_a_smooth_falling_dx():
     roi = prism([rectangle(0.05, 0.2, 0.05, 0.25)], [0.06, 0.12])
     assert not roi.mask(GRID).any()
     dvh = dose_volume_histogram(dose(lambda x, y, z: 40 + 10 * x), roi)
@@ -46,7 +46,7 @@ def test_p26_an_roi_between_the_voxel_centres_has_a_smooth_falling_dx():
         (rectangle(-2, 2, 0, 1), [9, 9.5], 100),
     ],
 )
-def test_p27_an_roi_beyond_the_grid_keeps_its_volume(outline, planes_cm, outside):
+def test_an_roi_beyond_the_grid_keeps_its_volume(outline, planes_cm, outside):
     dvh = dose_volume_histogram(dose(lambda *_: 2.0), prism([outline], planes_cm))
     assert (dvh.volume_cm3, dvh.minimum_gy) == (pytest.approx(4), 0)
     assert dvh.outside_percent == pytest.approx(outside, abs=0.2)

@@ -92,7 +92,7 @@ def test_each_box_of_the_pyramid_holds_the_range_of_its_cells(shape):
             assert ranges[first + box].tolist() == [part.min(), part.max()]
 
 
-def test_p24_the_cutoff_and_the_mask_alone_decide_the_count():
+def test_the_cutoff_and_the_mask_alone_decide_the_count():
     reference = dose(blob)
     mask = dose(lambda x, y, z: y < 0.1).values > 0
     half = dose(lambda *p: 1.1 * blob(*p), Grid((0.5, -2.4, -2.0), GRID.spacing_cm, (11, 17, 21)))

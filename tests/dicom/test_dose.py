@@ -81,7 +81,7 @@ def test_a_written_dose_belongs_to_the_real_plan_and_keeps_its_position(tmp_path
     assert (header.fraction_groups, header.beams) == ((2,), (7,))
 
 
-@pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dicom3tools is not installed")
+@pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodvfy is not installed")
 @pytest.mark.parametrize("options", [None, {}, {"beams": [2]}, {"frame_uid": PHANTOM_FRAME_UID}])
 @pytest.mark.parametrize("planes", [1, 3])
 def test_written_doses_pass_the_validator(options, planes, tmp_path):

@@ -128,6 +128,13 @@ def test_a_copy_counts_once(tmp_path):
     assert "counts once" in warnings[0]
 
 
+def test_logs_that_read_the_same_are_two_deliveries_if_their_names_give_two_times(tmp_path):
+    for name in ("a_20240102080000.bin", "a_20240103080000.bin", "b_20240103080000.bin", "copy.bin"):
+        writers.trajectory(tmp_path / name, lopsided(""))
+    with collect_warnings():
+        assert [log.started.day for log in read_logs([tmp_path])] == [2, 3]
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["3.0", "5.1", "dynalog", "trf 1", "trf 4", "record"])
 def test_any_damage_gives_a_log_or_a_clear_error(kind, tmp_path):

@@ -1,7 +1,7 @@
 """Which beam a logged field is, and which stretch of that beam: by UID and number, else by content."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +16,7 @@ WHOLE = 0.01  # a share of a beam that may be lacking, or be given twice, where 
 _METER_SLACK_MU = 0.1  # the coarsest meter's step
 _SAME_BEAM = 1.0  # mm or degrees: the mean misfit of a beam's own log is under 0.1, and another's over 3
 _ALIKE = 0.05  # misfits that differ by less do not tell two beams apart
-_SAMPLES = 200
+_SAMPLES = 100
 COUCH_LIMIT_DEG = 5.0  # image guidance turns the couch by up to 3° to put the patient where the plan has them
 
 
@@ -101,23 +101,25 @@ def match(
     `reached` is the share at which a beam, by its number, was interrupted. Among beams that the log
     cannot tell apart, those `wanted` are taken.
     """
-    parts = [
-        part
-        for course in courses
-        if (part := _best(list(_layings(log, field, course, reached.get(course.beam.number)))))
-    ]
+
+    def laid_along(some: Iterable[Course]) -> list[Part]:
+        layings = (list(_layings(log, field, course, reached.get(course.beam.number))) for course in some)
+        return list(filter(None, map(_best, layings)))
+
     if log.plan_uid and field.beam_number is not None:
-        return [part for part in parts if part.beam.number == field.beam_number]
-    named = [part for part in parts if field.name and part.beam.name.casefold() == field.name.casefold()]
-    if log.plan_uid and len(named) == 1:
-        return named
+        return laid_along(course for course in courses if course.beam.number == field.beam_number)
+    named = [c for c in courses if field.name and c.beam.name.casefold() == field.name.casefold()]
+    if log.plan_uid and len(parts := laid_along(named)) == 1:
+        return parts
+    angles_deg = (field.expected or field.actual).angles_deg[snapshot_weights(field.reading) > 0, :2]
+    parts = laid_along(course for course in courses if _reaches(course, angles_deg))
     least = min((part.misfit for part in parts), default=0)
     parts = [part for part in parts if part.misfit <= min(_SAME_BEAM, least + _ALIKE)]
     for holds in (
         lambda part: part.couch_fits,
         lambda part: part.beam.energy and field.energy_mv == part.beam.energy.mv,
         lambda part: part.completes_beam,
-        lambda part: part in named,
+        lambda part: part.course in named,
         lambda part: part.beam.number in wanted,
     ):
         parts = list(filter(holds, parts)) or parts
@@ -128,6 +130,14 @@ def match(
             file=log.path,
         )
     return parts
+
+
+def _reaches(course: Course, angles_deg: np.ndarray) -> bool:
+    """Whether the beam's gantry and collimator come near these angles. It rules out most beams quickly."""
+    planned = course.axes.angles_deg[:, :2]
+    middle, half = (planned.max(axis=0) + planned.min(axis=0)) / 2, np.ptp(planned, axis=0) / 2
+    beyond_deg = np.maximum(np.abs((angles_deg - middle + 180) % 360 - 180) - half, 0)
+    return max(map(_mean_size, beyond_deg.T)) <= 2 * _SAME_BEAM
 
 
 def _best(parts: list[Part]) -> Part | None:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 
 from tps_cli.core.errors import InputError
@@ -44,7 +45,7 @@ def read_log(path: Path) -> Log:
 
 def read_logs(places: Iterable[Path]) -> list[Log]:
     """The logs in these files and folders, in the order of delivery if that is known. Copies count once."""
-    logs: dict[str, Log] = {}
+    logs: dict[str, list[Log]] = {}
     read: set[Path] = set()
     for place in places:
         found = [place] if place.is_file() else [path for path in files_in(place) if reader_of(path)]
@@ -54,10 +55,17 @@ def read_logs(places: Iterable[Path]) -> list[Log]:
             if path not in read:
                 log = read_log(path)
                 read.update(log.files)
-                first = logs.setdefault(digest_of(log), log)
-                if first is not log:
+                alike = logs.setdefault(digest_of(log), [])
+                if first := next((other for other in alike if not _differ_in_time(log, other)), None):
                     warn(f"{log.path} is a copy of {first.path}, and counts once.")
-    return sorted(logs.values(), key=lambda log: log.started or datetime.max)
+                else:
+                    alike.append(log)
+    return sorted(chain(*logs.values()), key=lambda log: log.started or datetime.max)
+
+
+def _differ_in_time(log: Log, other: Log) -> bool:
+    """Varian's logs hold no clock, so two deliveries of a beam in which nothing moves can read the same."""
+    return bool(log.started and other.started and log.started != other.started)
 
 
 def digest_of(log: Log) -> str:

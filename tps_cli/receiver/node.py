@@ -94,7 +94,12 @@ def listening(node: Node, store: Store, refused: Callable[[str], None]) -> Itera
     try:
         yield server.server_address[1]
     finally:
-        entity.shutdown()
+        server.shutdown()
+        for association in entity.active_associations:
+            if association.is_established:
+                association.abort()
+            elif association.dul.socket:  # a sender that has said nothing yet cannot be told to abort
+                association.dul.socket.close()
 
 
 class _Intake:

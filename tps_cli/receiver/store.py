@@ -23,7 +23,7 @@ from tps_cli.formats.dicom.dataset import Item, modality_of, open_dicom
 from tps_cli.formats.dicom.folder import Entry
 from tps_cli.formats.files import read_bytes
 from tps_cli.logs import dynalog, record, trajectory, trf
-from tps_cli.logs.log import Log
+from tps_cli.logs.log import Log, time_in_name
 from tps_cli.logs.reading import digest_of
 
 _RESERVE_BYTES = 200_000_000  # kept free for the reports, or a twentieth of a small disk
@@ -77,14 +77,21 @@ class Store:
     def add_log(self, log: Log) -> None:
         """Its name keeps the time of the delivery, or else that at which its file was written."""
         contents = [read_bytes(path, self.max_object_bytes) for path in log.files]
-        started = log.started or datetime.fromtimestamp(log.path.stat().st_mtime)
         digest = digest_of(log)
         shelf = self.shelf(Kind.LOG, log.plan_uid) if log.plan_uid else self.shelf(Kind.UNPLACED, digest)
+        started = (
+            log.started or self._time_of_copy(digest) or datetime.fromtimestamp(log.path.stat().st_mtime)
+        )
         for content, name in zip(contents, _LOG_NAMES[log.format], strict=False):
             with self._written(content) as scratch:
                 self._put(scratch, shelf / name.format(f"{started:%Y%m%d%H%M%S}-{digest}"))
         if log.plan_uid:  # it may have come before the file that names its plan
             self.remove(self.shelf(Kind.UNPLACED, digest))
+
+    def _time_of_copy(self, digest: str) -> datetime | None:
+        """Or a log that is copied in again would count as a later fraction."""
+        shelves = (*self.folder.glob(f"{Kind.LOG}-*"), self.shelf(Kind.UNPLACED, digest))
+        return next((time_in_name(path) for shelf in shelves for path in shelf.glob(f"*-{digest}.*")), None)
 
     def place(self, unplaced: Path, plan_uid: str) -> None:
         """Move a log to the shelf of the plan that it was found to fit."""
