@@ -33,7 +33,10 @@ def reference():
 def _section(name, command):
     paragraphs = [" ".join(text.split()) for text in inspect.cleandoc(command.help).split("\n\n")]
     examples = [text.removeprefix("Example: ") for text in paragraphs if text.startswith("Example:")]
-    blocks = [f"## {name}\n", *(f"{_plain(text)}\n" for text in paragraphs if not text.startswith("Example:"))]
+    blocks = [
+        f"## {name}\n",
+        *(f"{_plain(text)}\n" for text in paragraphs if not text.startswith("Example:")),
+    ]
     blocks.append("\n".join(["```sh", *examples, "```\n"]))
     rows = parameter_rows(command, command.params)
     for section in sorted(dict.fromkeys(row.section for row in rows), key=lambda title: title == "Options"):

@@ -10,6 +10,7 @@ from tps_cli.core.patient import Patient
 from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.engines.convolution.matrix import seen_from_source
 from tps_cli.fluence.direction import Direction
+from tps_cli.fluence.filtration import arriving
 from tps_cli.fluence.maps import Fluence
 
 MISSES = "misses the body, which gets only leakage and scatter from it. Check its isocentre, angles and jaws."
@@ -37,7 +38,7 @@ def meets_body(patient: Patient, geometry: BeamGeometry, fluence: FluenceMap) ->
 
 @dataclass(eq=False)
 class WatchedDirection:
-    """Looks at a fluence on its way to the engine, so that none is made twice."""
+    """Gives the engine a fluence as it arrives at the patient, and looks at it so that none is made twice."""
 
     direction: Direction
     patient: Patient
@@ -51,4 +52,4 @@ class WatchedDirection:
         fluence = self.direction.fluence()
         if not self.met.is_set() and meets_body(self.patient, self.geometry, fluence.sharp):
             self.met.set()
-        return fluence
+        return arriving(fluence, self.patient, self.geometry)

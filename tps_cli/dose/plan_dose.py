@@ -23,7 +23,7 @@ from tps_cli.dose.choices import beam_files
 from tps_cli.dose.deliveries import DeliveredBeam
 from tps_cli.dose.misses import MISSES, WatchedDirection
 from tps_cli.dose.patient_setup import Boluses, PatientSetup
-from tps_cli.engines.engine import NO_POINTS, PROGRESS, Engine, Irradiation, SamplingEngine
+from tps_cli.engines.engine import NO_POINTS, PROGRESS, BeamOnPatient, Engine, SamplingEngine
 from tps_cli.engines.registry import find_engine
 from tps_cli.evaluation.sampling import peak_width_cm
 
@@ -173,7 +173,7 @@ def _computed(
         patient = patients(tuple(sorted(part.boluses)))
         watched = [WatchedDirection(direction, patient, event) for direction in part.directions]
         beams.append(
-            Irradiation(patient, watched, part.unit.model, np.vstack([points_cm, part.axis.isocentre_cm]))
+            BeamOnPatient(patient, watched, part.unit.model, np.vstack([points_cm, part.axis.isocentre_cm]))
         )
     with collect_warnings(isolated=True) as warnings:
         if isinstance(engine, SamplingEngine):

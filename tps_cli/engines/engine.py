@@ -48,7 +48,7 @@ class Engine(Protocol):
         ...
 
 
-class Irradiation(NamedTuple):
+class BeamOnPatient(NamedTuple):
     """One beam on the patient as that beam finds it, bolus included."""
 
     patient: Patient
@@ -61,6 +61,6 @@ class Irradiation(NamedTuple):
 class SamplingEngine(Engine, Protocol):
     """One whose dose has noise. It takes all beams at once, since it is their sum that must be certain."""
 
-    def doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
+    def doses(self, beams: Sequence[BeamOnPatient], settings: Settings, grid: Grid) -> list[BeamDose]:
         """Each `used` holds the beam's own `uncertainty_percent`, and the `summed_uncertainty_percent`."""
         ...

@@ -1,6 +1,7 @@
 """A beam's fluence, and moving maps between planes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,12 @@ class Fluence:
             (x0, y0), (dx, dy) = part.plane.origin_cm, part.plane.pixel_cm
             total += scipy.ndimage.map_coordinates(part.values, [(y_cm - y0) / dy, (x_cm - x0) / dx], order=1)
         return total
+
+
+def mean_hardening(fluences: Sequence[Fluence], plane: Plane) -> np.ndarray:
+    """[y, x]: that of their sum."""
+    weights = [np.abs(fluence.on(plane).values) + 1e-20 for fluence in fluences]
+    return np.average([fluence.hardening_on(plane) for fluence in fluences], axis=0, weights=weights)
 
 
 def linear_weights(

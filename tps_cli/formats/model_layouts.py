@@ -82,7 +82,12 @@ _HEAD_2 = Record(
     ),
 )
 _CORRECTIONS_2 = Record(
-    Corrections, **_CORRECTIONS_1.entries, leaf_sides_cm=Optional(ARRAY), leaf_outputs=Optional(ARRAY)
+    Corrections,
+    **_CORRECTIONS_1.entries,
+    leaf_sides_cm=Optional(ARRAY),
+    leaf_outputs=Optional(ARRAY),
+    hardening=Optional(ARRAY),
+    contamination_gy=Optional(ARRAY),
 )
 _LEAVES = Record(
     LeafSettings,

@@ -11,8 +11,8 @@ from tps_cli.core.errors import InputError
 from tps_cli.core.machine import LEAF_RANGES, LeafSettings
 from tps_cli.core.notices import warn
 from tps_cli.core.plane import MAX_JAW_CM
-from tps_cli.physics.accessory_models import ConeModel, WedgeModel
 from tps_cli.core.settings import Algorithm
+from tps_cli.physics.accessory_models import ConeModel, WedgeModel
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.cones import FORWARD_POLAR_EDGES_DEG, ConeKernel, collapse
 from tps_cli.physics.hardening import GAIN_DEPTHS_CM, HardeningResponse
@@ -43,6 +43,9 @@ class Corrections:
     # What the head's model leaves unexplained of the output of small squares that leaves shape.
     leaf_sides_cm: np.ndarray = field(default_factory=lambda: np.array([10.0]))
     leaf_outputs: np.ndarray = field(default_factory=lambda: np.ones(1))
+    # Monte Carlo changes its photons' energies instead of the dose at depth, and has its own contamination.
+    hardening: np.ndarray = field(default_factory=lambda: np.zeros(TABLE_TANGENTS.size))
+    contamination_gy: np.ndarray | None = None  # in place of the model's
 
     def leaf_output(self, open_side_cm: float, field_side_cm: float) -> float:
         """The factor for leaves that close a field down, by the longer sides. Long slits thus get none."""
@@ -69,7 +72,7 @@ class BeamModel:
     near: ConeKernel
     far: ConeKernel
     pencil_gy: np.ndarray  # [PENCIL_SIGMAS_CM, TABLE_DEPTHS_CM], per MU and without the inverse square
-    contamination_gy: np.ndarray  # [CONTAMINATION_SIGMAS_CM, CONTAMINATION_DEPTHS_CM], likewise; CC only
+    contamination_gy: np.ndarray  # [CONTAMINATION_SIGMAS_CM, CONTAMINATION_DEPTHS_CM], likewise; not for PB
     head: Head = field(default_factory=Head)
     by_algorithm: Mapping[str, Corrections] = field(default_factory=dict)  # by the algorithm's name
     is_ideal: bool = False  # its fluence is known in photons, so no algorithm needs corrections
@@ -127,6 +130,8 @@ class BeamModel:
             shapes += [
                 (own.sc, own.sc_sides_cm.shape * 2),
                 (own.output_fields_cm, (own.sp.size, 2)),
+                (own.hardening, TABLE_TANGENTS.shape),
+                (self.contamination_of(own), self.contamination_gy.shape),
                 (own.leaf_outputs, (own.leaf_sides_cm.size,)),
                 (own.off_axis, (TABLE_TANGENTS.size, OFF_AXIS_DEPTHS_CM.size)),
             ]
@@ -165,7 +170,7 @@ class BeamModel:
                 return self.cc
             raise InputError(
                 f"the model of the {self.energy} beam was not commissioned for the algorithm {algorithm}",
-                "Run `tps generate-beam-parameters` for this beam.",
+                f"Run `tps generate-beam-parameters --algorithm {algorithm}` for this beam.",
             )
         return self.by_algorithm.get(algorithm, _NO_CORRECTIONS)
 
@@ -173,6 +178,9 @@ class BeamModel:
         """This model with changes to one algorithm's corrections, which it need not have had."""
         changed = replace(self.by_algorithm.get(algorithm, _NO_CORRECTIONS), **changes)
         return replace(self, by_algorithm={**self.by_algorithm, str(algorithm): changed})
+
+    def contamination_of(self, own: Corrections) -> np.ndarray:
+        return self.contamination_gy if own.contamination_gy is None else own.contamination_gy
 
     @property
     def hardening_response(self) -> HardeningResponse:

@@ -18,7 +18,7 @@ from tps_cli.engines.convolution.layout import has_window, lay_out
 from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose, NodeDose
 from tps_cli.engines.convolution.resolution import resolved, undone_blur
 from tps_cli.fluence.direction import Direction, GivenDirection
-from tps_cli.fluence.maps import Fluence, interpolate
+from tps_cli.fluence.maps import Fluence, interpolate, mean_hardening
 from tps_cli.fluence.widths import summed
 from tps_cli.physics.model import BeamModel
 
@@ -66,21 +66,23 @@ class Neighbours:
         if not has_window(self.settings):
             dose = algorithm.near_dose(outer, self._sharpened(total, outer.fan), *given)
             backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan))
-            yield MatrixDose(self._geometries[0], (self._finished(dose, outer, total),))
+            yield MatrixDose(self._geometries[0], (self._finished(dose, outer, total, self._fluences),))
             return
         dose = algorithm.rough_near_dose(outer, total, *given)
         backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
         fan = self._layout.window(backend.to_host(dose), backend.to_host(outer.inside))
-        outside = self._finished(dose, outer, total)
+        outside = self._finished(dose, outer, total, self._fluences)
         for number, (geometry, fluence) in enumerate(zip(self._geometries, self._fluences, strict=True)):
             window, on_rays = backend.round_matter(self._traced(geometry, fan)), fluence.on(fan.rays).values
             turn = number if len(self._fluences) > 1 else None
             dose = algorithm.near_dose(window, self._sharpened(on_rays, fan), *given, turn)
             if number:
-                yield MatrixDose(geometry, (self._finished(dose, window, on_rays, contaminated=False),))
+                yield MatrixDose(
+                    geometry, (self._finished(dose, window, on_rays, [fluence], contaminated=False),)
+                )
             else:
                 backend.add_resampled(dose, far, window.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
-                yield MatrixDose(geometry, (self._finished(dose, window, on_rays), outside))
+                yield MatrixDose(geometry, (self._finished(dose, window, on_rays, [fluence]), outside))
 
     def _traced(self, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
         if (nodes := math.prod(fan.shape)) > _FEW_NODES:
@@ -92,13 +94,20 @@ class Neighbours:
         return interpolate(fluence, fan.rays, fan.rays, undone_blur(fan, self._algorithm.NEAR_BLUR))
 
     def _finished(
-        self, dose: np.ndarray, matrix: Matrix, fluence: np.ndarray, *, contaminated: bool = True
+        self,
+        dose: np.ndarray,
+        matrix: Matrix,
+        fluence: np.ndarray,
+        parts: Sequence[Fluence],
+        *,
+        contaminated: bool = True,
     ) -> NodeDose:
-        """With `contaminated`, it carries the wide part of all the directions' contamination."""
+        """`fluence` is that of the `parts`. With `contaminated`, it carries the wide part of all the directions' contamination."""
         shallow = self._algorithm.shallow_dose(self._model, self.settings)
         sigmas_cm = shallow.sigmas_cm if contaminated else shallow.sigmas_cm[:1]
         maps = contamination_maps(FluenceMap(matrix.fan.rays, fluence), self._source, sigmas_cm)
         corrections = self._model.corrections(self.settings.algorithm)
-        return self._backend.finish(
-            dose, matrix, Finishing.of(matrix.fan, corrections, shallow, self._faint), maps
-        )
+        finishing = Finishing.of(matrix.fan, corrections, shallow, self._faint)
+        if any(part.hardening for part in parts):
+            finishing = finishing.hardened(mean_hardening(parts, matrix.fan.rays), self._model)
+        return self._backend.finish(dose, matrix, finishing, maps)

@@ -15,9 +15,16 @@ from tps_cli.engines.convolution.skin import CURVE, KNOTS, OFFSET, SLOPE, WEIGHT
 from tps_cli.fluence.maps import Fluence, blur, tangents
 from tps_cli.fluence.widths import summed
 from tps_cli.physics.head import TANGENT_STEP
-from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, OFF_AXIS_DEPTH_STEP_CM, Corrections
+from tps_cli.physics.model import (
+    CONTAMINATION_SIGMAS_CM,
+    OFF_AXIS_DEPTH_STEP_CM,
+    OFF_AXIS_DEPTHS_CM,
+    BeamModel,
+    Corrections,
+)
 
 OFF_AXIS_ROWS_PER_CM = float32(1 / OFF_AXIS_DEPTH_STEP_CM)
+_UNFILTERED = np.zeros((0, 0)), np.zeros((2, 2))
 _SOURCE_PIXEL_CM = 1.0  # enough for the contamination's wide Gaussians
 _FIRST_CM, _STEP_CM, _PITCH_PER_CM, _THICKNESS_CM, _FAINT = range(5)
 _split_build_up = lru_cache(maxsize=16)(split_build_up)
@@ -30,6 +37,8 @@ class Finishing(NamedTuple):
     scale: np.ndarray  # [plane]
     off_axis_rows: np.ndarray  # [y, x]: each ray's fractional row of the next
     off_axis: np.ndarray  # [tangent, depth]
+    hardening: np.ndarray  # [y, x], or empty where nothing filters the beam
+    gains: np.ndarray  # [a or b, depth as in `off_axis`]: of `HardeningResponse`
     added_gy: np.ndarray  # as in `BuildUp`, like the next
     layer_gy: np.ndarray
 
@@ -45,8 +54,14 @@ class Finishing(NamedTuple):
             corrections.calibration_constant * (fan.sad_cm / fan.distances_cm) ** 2,
             tangents(fan.rays, fan.sad_cm) / TANGENT_STEP,
             corrections.off_axis,
+            *_UNFILTERED,
         )
         return cls(*(np.ascontiguousarray(table, float32) for table in tables), added_gy, layer_gy)  # type: ignore[call-arg]
+
+    def hardened(self, hardening: np.ndarray, model: BeamModel) -> "Finishing":
+        gains = model.hardening_response.relative_terms(OFF_AXIS_DEPTHS_CM)
+        gains[:, 0] = 2 * gains[:, 1] - gains[:, 2]  # the build-up bends too sharply for these depths
+        return self._replace(hardening=np.ascontiguousarray(hardening, float32), gains=gains.astype(float32))
 
 
 def contamination_source(fluences: Sequence[Fluence]) -> FluenceMap:
@@ -73,6 +88,13 @@ def _on_ray(maps: np.ndarray, tables: np.ndarray, j: int, i: int, row: int, shar
 
 
 @formula
+def hardening_gain(hardening: float32, a: float32, b: float32) -> float32:
+    """exp(a h + b h²) by its series, within 0.1% for the exponents of up to 0.4 that wedges give."""
+    x = hardening * (a + b * hardening)
+    return ONE + x * (ONE + x * (HALF + x * float32(1 / 6)))
+
+
+@formula
 def finished(
     dose: float32,
     depth_cm: float32,
@@ -81,14 +103,22 @@ def finished(
     maps: np.ndarray,
     off_axis_rows: np.ndarray,
     off_axis: np.ndarray,
+    hardening: np.ndarray,
+    gains: np.ndarray,
     added_gy: np.ndarray,
 ) -> float32:
-    """A node's dose with the contamination and the off-axis factor, and still without its plane's scale."""
+    """A node's dose with the contamination, hardening and off-axis factor, but not its plane's scale."""
     if depth_cm * ROWS_PER_CM < float32(added_gy.shape[1] - 1):
         row, share = locate(depth_cm * ROWS_PER_CM, added_gy.shape[1])
         dose += _on_ray(maps, added_gy, j, i, row, share)
     row, aside = locate(off_axis_rows[j, i], off_axis.shape[0])
     column, down = locate(depth_cm * OFF_AXIS_ROWS_PER_CM, off_axis.shape[1])
+    if hardening.size:
+        a, b = (
+            mix(gains[0, column], gains[0, column + 1], down),
+            mix(gains[1, column], gains[1, column + 1], down),
+        )
+        dose *= hardening_gain(hardening[j, i], a, b)
     inner = mix(off_axis[row, column], off_axis[row, column + 1], down)
     return dose * mix(inner, mix(off_axis[row + 1, column], off_axis[row + 1, column + 1], down), aside)
 

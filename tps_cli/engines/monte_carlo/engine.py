@@ -13,7 +13,7 @@ from tps_cli.core.patient import Patient
 from tps_cli.core.settings import Algorithm, Device, DoseTo, Settings
 from tps_cli.core.threads import thread_count, thread_map
 from tps_cli.engines.convolution.devices import on_device, resolve_device
-from tps_cli.engines.engine import NO_POINTS, BeamDose, Irradiation, SamplingEngine
+from tps_cli.engines.engine import NO_POINTS, BeamDose, BeamOnPatient, SamplingEngine
 from tps_cli.engines.monte_carlo import cpu
 from tps_cli.engines.monte_carlo.batches import Batch, Runner, Tally, run_until, uncertainty_of
 from tps_cli.engines.monte_carlo.problem import Problem
@@ -44,12 +44,12 @@ class MonteCarlo(SamplingEngine):
         grid: Grid,
         points_cm: np.ndarray = NO_POINTS,
     ) -> BeamDose:
-        return self.doses([Irradiation(patient, directions, model, points_cm)], settings, grid)[0]
+        return self.doses([BeamOnPatient(patient, directions, model, points_cm)], settings, grid)[0]
 
-    def doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
+    def doses(self, beams: Sequence[BeamOnPatient], settings: Settings, grid: Grid) -> list[BeamDose]:
         return on_device(settings, lambda chosen: self._doses(beams, chosen, grid))
 
-    def _doses(self, beams: Sequence[Irradiation], settings: Settings, grid: Grid) -> list[BeamDose]:
+    def _doses(self, beams: Sequence[BeamOnPatient], settings: Settings, grid: Grid) -> list[BeamDose]:
         patients = list(dict.fromkeys(beam.patient for beam in beams))
         coarsest_cm = min(settings.spacing_across_cm, VOXEL_CM if settings.refine_small_fields else math.inf)
         scored = scoring_grid(patients, grid, coarsest_cm)
@@ -67,7 +67,7 @@ class MonteCarlo(SamplingEngine):
         return [_beam_dose(*pair, grid, summed_percent) for pair in zip(beams, tallies, strict=True)]
 
 
-def _tally(beam: Irradiation, voxels: Voxels, dose_to: DoseTo) -> Tally | None:
+def _tally(beam: BeamOnPatient, voxels: Voxels, dose_to: DoseTo) -> Tally | None:
     if (problem := Problem.of(voxels, beam.directions, beam.model)) is None:
         return None
     factors = water_over_medium(beam.model.spectrum) if dose_to == DoseTo.WATER else 1.0
@@ -103,7 +103,7 @@ def _runner(problems: Sequence[Problem], settings: Settings) -> Iterator[Runner]
             yield partial(map, transport) if on_gpu else partial(thread_map, transport)
 
 
-def _beam_dose(beam: Irradiation, tally: Tally | None, grid: Grid, summed_percent: float) -> BeamDose:
+def _beam_dose(beam: BeamOnPatient, tally: Tally | None, grid: Grid, summed_percent: float) -> BeamDose:
     used = {"uncertainty_percent": 0.0, "summed_uncertainty_percent": summed_percent, "histories": 0}
     if tally is None:
         return BeamDose(np.zeros(grid.shape, np.float32), np.zeros(len(beam.points_cm)), used)

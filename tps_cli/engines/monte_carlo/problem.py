@@ -19,7 +19,7 @@ from tps_cli.fluence.direction import Direction
 from tps_cli.fluence.maps import tangents
 from tps_cli.physics.attenuation import DEPTH_STEP_CM
 from tps_cli.physics.head import TABLE_TANGENTS
-from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, BeamModel, Corrections
+from tps_cli.physics.model import CONTAMINATION_SIGMAS_CM, BeamModel
 from tps_cli.physics.spectrum import Spectrum
 
 _QUANTILES = 4096
@@ -50,7 +50,9 @@ class Problem(NamedTuple):
         for direction in directions:
             fluence = direction.fluence()
             parts = [part for part in (fluence.sharp, fluence.smooth) if part and part.values.max() > 0]
-            maps += [_map(direction.geometry, part, own) for part in parts]
+            maps += [
+                _map(direction.geometry, part, fluence.hardening_on(part.plane), model) for part in parts
+            ]
             peak_mu += max((float(part.values.max()) for part in parts), default=0)
         if not maps:
             return None
@@ -67,20 +69,22 @@ class Problem(NamedTuple):
             *pixels,
             np.array([_frame(part, grid) for part in maps], float32),
             _energies_mev(spectrum),
-            _contamination(model.contamination_gy / per_mu, model.sad_cm),
+            _contamination(model.contamination_of(own) / per_mu, model.sad_cm),
         )
         gy_g = own.calibration_constant * mu_cm2 * per_mu / float(PRIMARY_MEV)
         peak_gy = own.calibration_constant * peak_mu * float(spectrum.released_gy(np.zeros(1))[0].sum())
         return cls(voxels.cells, source, physics, gy_g, peak_gy, mu_cm2 / peak_mu)
 
 
-def _map(geometry: BeamGeometry, fluence: FluenceMap, own: Corrections) -> _Map:
-    plane = fluence.plane
+def _map(geometry: BeamGeometry, fluence: FluenceMap, hardening: np.ndarray, model: BeamModel) -> _Map:
+    plane, own, hardening = fluence.plane, model.corrections(Algorithm.MC), hardening.ravel()
     tangent = tangents(plane, geometry.sad_cm).ravel()
     factor = np.interp(tangent, TABLE_TANGENTS, own.off_axis[:, 0] / np.hypot(1, TABLE_TANGENTS))
-    scale = np.ones(tangent.size)
+    hardening = hardening + np.interp(tangent, TABLE_TANGENTS, own.hardening)
+    if hardening.any():
+        factor *= model.hardening_response.energy_fluence(hardening)
     mu_cm2 = np.maximum(fluence.values.ravel(), 0) * factor * np.prod(plane.pixel_cm)
-    return _Map(geometry, plane, mu_cm2.astype(float32), scale.astype(float32))
+    return _Map(geometry, plane, mu_cm2.astype(float32), np.exp(hardening).astype(float32))
 
 
 def _pixels(maps: Sequence[_Map]) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], float]:

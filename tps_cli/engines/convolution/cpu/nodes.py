@@ -6,7 +6,7 @@ from numpy import float32
 from tps_cli.core.jit import kernel
 from tps_cli.core.threads import for_ranges
 from tps_cli.engines.convolution.cpu import lanes
-from tps_cli.engines.convolution.finishing import OFF_AXIS_ROWS_PER_CM, Finishing, lift_layer
+from tps_cli.engines.convolution.finishing import OFF_AXIS_ROWS_PER_CM, Finishing, hardening_gain, lift_layer
 from tps_cli.engines.convolution.formulas import ONE, ROWS_PER_CM, TINY, formula, mix
 from tps_cli.engines.convolution.matrix import Matrix, NodeDose
 from tps_cli.engines.convolution.skin import CURVE, KNOTS
@@ -64,6 +64,8 @@ def _finish(
     scale: np.ndarray,
     off_axis_rows: np.ndarray,
     off_axis: np.ndarray,
+    hardening: np.ndarray,
+    gains: np.ndarray,
     added_gy: np.ndarray,
     layer_gy: np.ndarray,
     layer: np.ndarray,
@@ -82,6 +84,10 @@ def _finish(
                     added = _between(added_gy, lanes.places_in(added_gy, (row,)), term * rows, share)
                     value = value + lanes.load_first(maps, term * rays + ray, count) * added
             column, down = lanes.locate(depth * OFF_AXIS_ROWS_PER_CM, off_axis.shape[1])
+            if hardening.size:
+                places = lanes.places_in(gains, (column,))
+                a, b = _between(gains, places, 0, down), _between(gains, places, gains.shape[1], down)
+                value = value * hardening_gain(lanes.load_first(hardening, ray, count), a, b)
             places = lanes.places_in(off_axis, (tangent, column))
             inner, outer = (
                 _between(off_axis, places, 0, down),

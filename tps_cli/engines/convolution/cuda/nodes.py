@@ -102,6 +102,8 @@ def _finish_rays(
     scale: Floats1,
     off_axis_rows: Floats2,
     off_axis: Floats2,
+    hardening: Floats2,
+    gains: Floats2,
     added_gy: Floats2,
     layer_gy: Floats3,
     layer: Floats3,
@@ -109,7 +111,18 @@ def _finish_rays(
     for ray in range(*items):
         _, j, i = node_of(ray, dose.shape)
         for k in range(dose.shape[0]):
-            value = finished(dose[k, j, i], depth_cm[k, j, i], j, i, maps, off_axis_rows, off_axis, added_gy)
+            value = finished(
+                dose[k, j, i],
+                depth_cm[k, j, i],
+                j,
+                i,
+                maps,
+                off_axis_rows,
+                off_axis,
+                hardening,
+                gains,
+                added_gy,
+            )
             value = max(scale[k] * value, TINY)
             dose[k, j, i] = value if inside[k, j, i] else -value
         lift_layer(dose, skin, j, i, maps, sizes, scale, layer_gy, layer)
