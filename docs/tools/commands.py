@@ -15,8 +15,9 @@ INTRODUCTION = """\
 
 <!-- `python -m docs.tools.commands` writes this page. Edit the help in tps_cli/cli instead. -->
 
-`tps COMMAND --help` prints the same text. Lengths are cm, doses Gy and angles [IEC 61217 degrees](frames.md), unless an
-option says otherwise. [Dose on a phantom](dose.md#every-command) has the exit codes and what all commands share.
+`tps COMMAND --help` prints the same text. Lengths are cm, doses Gy and angles
+[IEC 61217 degrees](frames.md), unless an option says otherwise.
+[Dose on a phantom](dose.md#every-command) has the exit codes and what all commands share.
 """
 
 

@@ -42,7 +42,7 @@ def test_an_engine_that_was_not_commissioned_says_whose_corrections_it_takes(com
 
 
 def test_an_unknown_algorithm_is_refused_and_a_known_one_cannot_be_replaced(compute):
-    with pytest.raises(tps.InputError, match="the algorithm is 'aaa'. Choose among cc, pb, mc, toy"):
+    with pytest.raises(tps.InputError, match=r"the algorithm is 'aaa'\. Choose among cc, pb, mc, toy"):
         compute(tps.Field((8, 8)), "aaa")
     with pytest.raises(tps.InputError, match="already"):
         registry.register_engine(InverseSquare())

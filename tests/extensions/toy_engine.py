@@ -20,6 +20,6 @@ class InverseSquare(Engine):
 
     def _from(self, direction, places_cm):
         geometry = direction.geometry
-        x_cm, y_cm, up_cm = geometry.to_beam(places_cm).T
-        shrink = geometry.sad_cm / (geometry.sad_cm - up_cm)
+        x_cm, y_cm, distance_cm = geometry.to_beam(places_cm).T
+        shrink = geometry.sad_cm / distance_cm
         return GY_PER_MU * shrink**2 * direction.fluence().at(shrink * x_cm, shrink * y_cm)

@@ -18,7 +18,7 @@ def read_accessories(folder: BeamFolder, sad_cm: float) -> tuple[AccessoryMeasur
 
 
 def with_accessories(model: BeamModel, measured: Measurements) -> BeamModel:
-    model, wedges, cones = replace(model, hardening=model.hardening_response), {}, {}
+    wedges, cones = {}, {}
     for own in track(measured.accessories, "Wedges and cones") if measured.accessories else ():
         if isinstance(own.accessory, Cone):
             cones[own.accessory.name] = fit_cone(model, own)

@@ -13,8 +13,9 @@ from tps_cli.commissioning.curves import (
     nominal_edge_cm,
     profile_points_cm,
     smoothed,
+    trend,
 )
-from tps_cli.commissioning.outputs import reference_factor
+from tps_cli.commissioning.outputs import accessory_factor, reference_factor
 from tps_cli.commissioning.tank import TankDose, axis_dose_gy, tank_dose
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Settings
@@ -26,6 +27,7 @@ from tps_cli.physics.phantom import phantom_points
 BUILD_UP_FROM_CM = 0.5
 INNER_SHARE, TAIL_FROM_CM = 0.8, 1.5
 _PENUMBRA_CM = 0.3  # at the isocentre: the inner 80% of a field under 3 cm would reach into it
+UNFITTED_SEED = 2  # so that Monte Carlo is not judged with the noise that it was fitted with
 _LEAST_TIED = 7  # readings, so that a sparse scan is not judged by the noise of one
 
 
@@ -127,7 +129,8 @@ def _compare_profile(profile: Profile, dose: TankDose, algorithm: str, sad_cm: f
     points_cm = phantom_points(*profile_points_cm(profile, across_detector_cm), profile.depth_cm)
     computed = dose(points_cm).reshape(across_detector_cm.shape).mean(axis=1)
 
-    edge_cm, level = nominal_edge_cm(profile, sad_cm), edge_level(profile, sad_cm)
+    edge_cm, slope = nominal_edge_cm(profile, sad_cm), trend(profile, sad_cm)
+    level = edge_level(replace(profile, dose=profile.dose / slope), sad_cm)
     penumbra_cm = _PENUMBRA_CM * (profile.ssd_cm + profile.depth_cm) / sad_cm
     inner_cm, off_axis_cm = min(INNER_SHARE * edge_cm, edge_cm - penumbra_cm), np.abs(position_cm)
     tied_cm = max(min(0.4 * edge_cm, 1.5), np.sort(off_axis_cm)[:_LEAST_TIED].max())
@@ -135,7 +138,9 @@ def _compare_profile(profile: Profile, dose: TankDose, algorithm: str, sad_cm: f
     computed *= profile.dose[tied].sum() / computed[tied].sum()
 
     errors = np.abs(smoothed(position_cm, computed - profile.dose, position_cm, min(0.2 * edge_cm, 1.0)))
-    found_cm, measured_cm = (crossings_cm(position_cm, curve, level) for curve in (computed, profile.dose))
+    found_cm, measured_cm = (
+        crossings_cm(position_cm, curve / slope, level) for curve in (computed, profile.dose)
+    )
     # Where only the scan has an edge, ours lies at least as far out as the scan's end.
     edges_mm = 10 * np.abs(np.where(np.isnan(found_cm), position_cm[[0, -1]], found_cm) - measured_cm)
 
@@ -158,7 +163,8 @@ def compare_outputs(
     """Both are relative to the measured field nearest 10x10 in the same setup, at its measured value."""
 
     def dose_gy(factor: OutputFactor) -> float:
-        settings = Settings(algorithm, spacing_across_cm=float(np.clip(min(factor.field_cm) / 10, 0.1, 0.5)))
+        spacing_cm = float(np.clip(min(factor.field_cm) / 10, 0.1, 0.5))
+        settings = Settings(algorithm, spacing_across_cm=spacing_cm, seed=UNFITTED_SEED)
         return float(axis_dose_gy(model, settings, factor.field, factor.ssd_cm, factor.depth_cm)[0])
 
     results = thread_map(dose_gy, factors)
@@ -172,6 +178,15 @@ def compare_outputs(
         computed = reference.factor * doses_gy[factor] / doses_gy[reference]
         agreements.append(OutputAgreement(factor.field, algorithm, factor.factor, computed))
     return agreements
+
+
+def compare_factors(
+    model: BeamModel, factors: Sequence[OutputFactor], algorithm: str
+) -> list[OutputAgreement]:
+    """Of wedges and cones."""
+    return [
+        OutputAgreement(f.field, algorithm, f.factor, accessory_factor(model, algorithm, f)) for f in factors
+    ]
 
 
 def compare_calibration(model: BeamModel, calibration: Calibration, settings: Settings) -> OutputAgreement:

@@ -115,10 +115,15 @@ def fitted_profiles(measured: Measurements, model: BeamModel) -> list[Profile]:
         if not scan.position_cm[0] - 0.3 <= 0 <= scan.position_cm[-1] + 0.3:
             warn(f"Left out, off the axis: the {field_name(scan.field_cm)} profile at {scan.depth_cm:g} cm.")
             continue
-        stated_cm = model.fit["detector_cm"] if scan.detector_cm is None else scan.detector_cm
-        scan = replace(scan, detector_cm=found_cm.get(_scan_name(scan), stated_cm))
+        scan = with_detector(scan, model)
+        scan = replace(scan, detector_cm=found_cm.get(_scan_name(scan), scan.detector_cm))
         profiles.append(centre_profile(without_dropouts(scan), measured.sad_cm))
     return profiles
+
+
+def with_detector(scan: Profile, model: BeamModel) -> Profile:
+    """One that states none was scanned with the detector that the model was told of."""
+    return replace(scan, detector_cm=model.fit["detector_cm"]) if scan.detector_cm is None else scan
 
 
 def _detectors_cm(profiles: Sequence[Profile]) -> dict[str, float | None]:

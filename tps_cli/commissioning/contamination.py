@@ -20,7 +20,7 @@ _LOWEST_SHARE = np.array(
 
 
 def fit_contamination(
-    curves: Sequence[SmoothDepthDose], photons_gy: np.ndarray, model: BeamModel
+    curves: Sequence[SmoothDepthDose], photons_gy: np.ndarray, model: BeamModel, algorithm: str = Algorithm.CC
 ) -> np.ndarray:
     """The kernel's weights [term, depth], from the photons' doses [field, CONTAMINATION_DEPTHS_CM].
 
@@ -30,7 +30,7 @@ def fit_contamination(
     depth_cm, unit_gy = CONTAMINATION_DEPTHS_CM, photons_gy[:, -1].mean()
     responses, excess = [], []
     for curve, computed_gy in zip(curves, photons_gy, strict=True):
-        fluence = tank_fluence(model, Algorithm.CC, curve.scan.field)
+        fluence = tank_fluence(model, algorithm, curve.scan.field)
         responses.append(contamination_maps(fluence.on(_AXIS), contamination_source([fluence])).ravel())
         measured_gy = (
             curve(depth_cm) * np.interp(curve.reference_cm, depth_cm, computed_gy) / curve(curve.reference_cm)

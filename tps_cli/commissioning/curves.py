@@ -23,7 +23,7 @@ class SmoothDepthDose:
 
     def __call__(self, depth_cm: np.ndarray | float) -> np.ndarray:
         """Beyond the scan's ends, their values."""
-        return np.exp(self._log_dose(_stretched(np.clip(depth_cm, *self.span_cm))))
+        return np.exp(self._log_dose(stretched(np.clip(depth_cm, *self.span_cm))))
 
     @property
     def span_cm(self) -> tuple[float, float]:
@@ -40,7 +40,7 @@ class SmoothDepthDose:
         )
 
 
-def _stretched(depth_cm: np.ndarray) -> np.ndarray:
+def stretched(depth_cm: np.ndarray) -> np.ndarray:
     """A scale on which the build-up and the deep part bend about equally."""
     return np.log(depth_cm + 0.7)
 
@@ -48,7 +48,7 @@ def _stretched(depth_cm: np.ndarray) -> np.ndarray:
 def smooth_depth_dose(scan: DepthDose) -> SmoothDepthDose:
     """A lightly penalised cubic spline through the logarithm of the dose."""
     used = (scan.depth_cm >= 0) & (scan.dose > 0)
-    position, dose = _stretched(scan.depth_cm[used]), scan.dose[used] / scan.dose.max()
+    position, dose = stretched(scan.depth_cm[used]), scan.dose[used] / scan.dose.max()
     intervals = max(int(np.ptp(position) / 0.24), 2)
     knots = position[0] - 1e-9 + (np.ptp(position) + 2e-9) / intervals * np.arange(-3, intervals + 4)
     design = BSpline.design_matrix(position, knots, 3).toarray()
@@ -57,7 +57,7 @@ def smooth_depth_dose(scan: DepthDose) -> SmoothDepthDose:
     coefficients = np.linalg.lstsq(np.vstack([dose[:, None] * design, penalty]), target)[0]
 
     depth_cm = np.arange(scan.depth_cm[used][0], scan.depth_cm[used][-1], 0.01)
-    log_dose = BSpline(knots, coefficients, 3)(_stretched(depth_cm))
+    log_dose = BSpline(knots, coefficients, 3)(stretched(depth_cm))
     in_percent = np.log(100) - log_dose.max()
     scaled = replace(scan, dose=scan.dose / scan.dose.max() * np.exp(in_percent))
     return SmoothDepthDose(

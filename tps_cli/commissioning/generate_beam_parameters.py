@@ -8,13 +8,14 @@ from tps_cli.commissioning.accessories import read_accessories, with_accessories
 from tps_cli.commissioning.commission import commission
 from tps_cli.commissioning.folder.reading import read_measurements
 from tps_cli.commissioning.folder.spectrum_file import read_spectrum
+from tps_cli.commissioning.monte_carlo.fit import with_monte_carlo
 from tps_cli.commissioning.report import records
 from tps_cli.commissioning.review import Review, review
 from tps_cli.core.arguments import AnyPath, as_member, as_path
 from tps_cli.core.energy import Energy
 from tps_cli.core.errors import InputError, require_range
 from tps_cli.core.notices import collect_warnings, warn
-from tps_cli.core.settings import PolarBins, SpectrumForm
+from tps_cli.core.settings import Algorithm, PolarBins, SpectrumForm
 from tps_cli.core.timing import Timing, timed
 from tps_cli.dose.choices import BeamChoice, beam_files
 from tps_cli.formats.beam_folder import BeamFolder
@@ -67,14 +68,17 @@ def generate_beam_parameters(
     detector_mm: float = 6.0,
     polar_bins: PolarBins | str = PolarBins.FORWARD,
     report: AnyPath | None = None,
+    algorithm: Algorithm | str | None = None,
 ) -> Commissioned:
     """Commission `beam` from the scans in its folder, and write its model there.
 
     `spectrum_form` is the formula that is fitted, and `polar_bins` those of the cones. `detector_mm` is the
     width of the chamber, for scans that state none. `report` names a PDF, which gets a JSON file beside it.
+    Collapsed cone and pencil beam are always fitted. With `algorithm` "mc", so is Monte Carlo.
     """
     report, form = as_path(report), as_member("the spectrum's form", spectrum_form, SpectrumForm)
     bins = as_member("the polar binning", polar_bins, PolarBins)
+    with_mc = algorithm is not None and as_member("the algorithm", algorithm, Algorithm) == Algorithm.MC
     require_range("the detector's width", detector_mm, 0, 15, "mm")
     with collect_warnings() as warnings:
         folder = (beam or BeamChoice()).folder()
@@ -83,7 +87,9 @@ def generate_beam_parameters(
         inputs, measured = hash_inputs(folder), read_measurements(folder)
         measured = replace(measured, accessories=read_accessories(folder, measured.sad_cm))
         with timed() as timing:
-            model = with_accessories(commission(measured, form, detector_mm / 10, bins), measured)
+            model = commission(measured, form, detector_mm / 10, bins)
+            model = replace(model, hardening=model.hardening_response)
+            model = with_accessories(with_monte_carlo(model, measured) if with_mc else model, measured)
         write_model(folder.model_file, model, inputs)
         for caveat in model.caveats:
             warn(f"{folder.name}: {caveat}")

@@ -1,6 +1,7 @@
 """For one algorithm: the phantom scatter Sp, the collimator scatter Sc, and the calibration constant."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from statistics import fmean
 
@@ -10,12 +11,15 @@ from scipy.optimize import minimize_scalar
 
 from tps_cli.commissioning.closed_form import Points
 from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
+from tps_cli.core.accessories import Cone
+from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_map
 from tps_cli.physics.head import Head
 from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
 from tps_cli.physics.model import BeamModel, Corrections
 
 REFERENCE_FIELD_CM = (10.0, 10.0)
+CALIBRATION_NOISE_PERCENT = 0.3  # of Monte Carlo, since every dose inherits it
 _MAX_ENGINE_FIELDS = 14  # per setup; an engine differs smoothly from the closed form, which gives the rest
 _TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
 
@@ -77,9 +81,31 @@ def reference_factor(alike: Sequence[OutputFactor]) -> OutputFactor:
     )
 
 
+def some_factors(factors: Sequence[OutputFactor], count: int) -> Iterator[OutputFactor]:
+    """Up to `count` of each setup: its reference, and fields that lie far apart."""
+    for setup in sorted({(factor.ssd_cm, factor.depth_cm) for factor in factors}):
+        alike = [factor for factor in factors if (factor.ssd_cm, factor.depth_cm) == setup]
+        alike.sort(key=reference_factor(alike).__ne__)
+        yield from (alike[n] for n in spread_out(np.log([factor.field_cm for factor in alike]), count))
+
+
+def accessory_factor(model: BeamModel, algorithm: str, factor: OutputFactor) -> float:
+    """As users compute it: a wedge's dose over that of its open field, and a cone's over that of 10x10."""
+    settings = Settings(algorithm, refine_small_fields=True)
+    behind_gy, open_gy = (
+        axis_dose_gy(model, settings, field, factor.ssd_cm, factor.depth_cm)[0]
+        for field in (
+            factor.field,
+            REFERENCE_FIELD_CM if isinstance(factor.accessory, Cone) else factor.field_cm,
+        )
+    )
+    return float(behind_gy / open_gy)
+
+
 def calibrated(model: BeamModel, algorithm: str, calibration: Calibration) -> BeamModel:
     field_cm = (calibration.field_side_cm,) * 2
     settings = fitting_settings(algorithm, field_cm, calibration.depth_cm)
+    settings = replace(settings, uncertainty_percent=CALIBRATION_NOISE_PERCENT)
     computed_gy = axis_dose_gy(model, settings, field_cm, calibration.ssd_cm, calibration.depth_cm)[0]
     constant = model.corrections(algorithm).calibration_constant * calibration.cgy_per_mu / 100 / computed_gy
     return model.corrected(algorithm, calibration_constant=float(constant))

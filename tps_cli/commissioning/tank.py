@@ -1,11 +1,11 @@
 """The water tank, computed: by the engine that users get, and by the pencil kernel alone for the fits."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
+from tps_cli.commissioning.monte_carlo.sampling import TankDose, axis_ratio
 from tps_cli.core.accessories import Cone
 from tps_cli.core.geometry import PatientPosition
 from tps_cli.core.machine import LeafSettings, Machine
@@ -17,19 +17,18 @@ from tps_cli.engines.convolution.beam_dose import beam_dose
 from tps_cli.engines.convolution.cpu.sampling import sample_points
 from tps_cli.engines.convolution.devices import on_device
 from tps_cli.fluence.apertures import apertures_fluence, open_field
+from tps_cli.fluence.filtration import arriving
 from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.modifiers.cone import MountedCone
 from tps_cli.fluence.modifiers.hard_wedge import wedge_absorber
 from tps_cli.fluence.segments import segments
-from tps_cli.physics.measurements import AccessoryField, LeafField, TankField
+from tps_cli.physics.measurements import AccessoryField, LeafField, TankField, opening_cm
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, within_radius
 from tps_cli.physics.phantom import make_phantom, phantom_geometry, phantom_points
 
 TANK_SIDE_CM, TANK_DEPTH_CM = 60.0, 40.0
 _BACKSCATTER_CM = 5.0
-
-TankDose = Callable[[np.ndarray], np.ndarray]  # the Gy at `phantom_points`
 
 
 @cache
@@ -78,10 +77,14 @@ def tank_dose(
     tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> TankDose:
     """The dose of 1 MU. The tank is made deeper where `deepest_cm` needs that."""
-    fluence = tank_fluence(model, settings.algorithm, field)
-    tank = _tank(max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM))))
+    tank = _tank(_deep_enough_cm(tank_depth_cm, deepest_cm))
     geometry = phantom_geometry(ssd_cm, model.sad_cm)
+    fluence = arriving(tank_fluence(model, settings.algorithm, field), tank, geometry)
     return partial(sample_points, on_device(settings, partial(beam_dose, tank, geometry, fluence, model)))
+
+
+def _deep_enough_cm(tank_depth_cm: float, deepest_cm: float) -> float:
+    return max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM)))
 
 
 def axis_dose_gy(
@@ -92,8 +95,17 @@ def axis_dose_gy(
     depth_cm: np.ndarray | float,
     tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> np.ndarray:
-    dose = tank_dose(model, settings, field, ssd_cm, float(np.max(depth_cm)), tank_depth_cm)
-    return dose(phantom_points(0, 0, depth_cm)).astype(float)
+    deepest_cm, points_cm = float(np.max(depth_cm)), phantom_points(0, 0, depth_cm)
+    if settings.algorithm != Algorithm.MC:
+        return tank_dose(model, settings, field, ssd_cm, deepest_cm, tank_depth_cm)(points_cm).astype(float)
+    field_cm = opening_cm(field)
+    smooth = tank_dose(
+        model, fitting_settings(Algorithm.CC, field_cm, 0), field, ssd_cm, deepest_cm, tank_depth_cm
+    )
+    fluence, geometry = tank_fluence(model, Algorithm.MC, field), phantom_geometry(ssd_cm, model.sad_cm)
+    tank_cm = TANK_SIDE_CM, _deep_enough_cm(tank_depth_cm, deepest_cm), TANK_SIDE_CM
+    ratio = axis_ratio(model, settings, fluence, geometry, field_cm, tank_cm, smooth)
+    return smooth(points_cm) * ratio(points_cm[:, 1])
 
 
 def fitting_settings(algorithm: str, field_cm: tuple[float, float], shallowest_cm: float) -> Settings:

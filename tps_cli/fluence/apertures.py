@@ -106,7 +106,9 @@ def apertures_fluence(apertures: Sequence[Aperture], model: BeamModel, algorithm
 def _cone_fluence(apertures: Sequence[Aperture], cone: MountedCone, algorithm: str) -> Fluence:
     """A cone hides the head and casts the penumbra itself, so its own fit stands for all of those."""
     plane = cone.plane
-    passed = sum(_modified(aperture.fluence(plane), aperture.modifiers) for aperture in apertures)
+    passed = np.sum(
+        [_modified(aperture.fluence(plane), aperture.modifiers) for aperture in apertures], axis=0
+    )
     hardening = FluenceMap(plane, np.full(plane.shape, cone.fitted.hardening, np.float32))
     return Fluence(FluenceMap(plane, np.float32(cone.fitted.output(algorithm)) * passed), None, hardening)
 

@@ -102,7 +102,7 @@ class Filtration:
 
 def _with_scatter(smooth: FluenceMap | None, filtered: _Filtered, distance_cm: float) -> FluenceMap:
     scattered = sum(filtered.scattered(each, [distance_cm], SMOOTH_PLANE)[0] for each in filtered.sources)
-    return FluenceMap(SMOOTH_PLANE, scattered + (smooth.values if smooth else np.float32(0)))
+    return FluenceMap(SMOOTH_PLANE, np.add(scattered, smooth.values if smooth else 0, dtype=np.float32))
 
 
 def arriving(fluence: Fluence, patient: Patient, geometry: BeamGeometry) -> Fluence:

@@ -23,7 +23,7 @@ class Scatter:
     source_cm: float  # from the source to the absorber
 
     def sigma_at_cm(self, distance_cm: float, sad_cm: float) -> float:
-        """They diverge from the absorber and not from the source, so nearer to it they lie closer together."""
+        """They diverge from the absorber, not from the source, so they lie closer together near it."""
         share = max(1 - self.source_cm / distance_cm, 0.15)
         return self.sigma_cm * share / max(1 - self.source_cm / sad_cm, 0.15)
 

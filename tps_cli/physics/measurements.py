@@ -64,6 +64,13 @@ class AccessoryField:
 TankField = FieldSize | LeafField | AccessoryField
 
 
+def opening_cm(shape: TankField) -> FieldSize:
+    """The sides of what is open, at some time, at the isocentre."""
+    if isinstance(shape, LeafField):
+        return shape.size_cm[0] + shape.sweep_cm, shape.size_cm[1]
+    return shape.size_cm if isinstance(shape, AccessoryField) else shape
+
+
 class _InField:
     field_cm: FieldSize
     leaves: LeafField | None

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from tps_cli.cli import monte_carlo_options as monte_carlo
 from tps_cli.cli import options
 from tps_cli.cli.dose_options import beam_choice
 from tps_cli.cli.terminal import command, table
@@ -14,6 +15,7 @@ PANEL = options.Panel.BEAMS
 class Algorithms(StrEnum):
     CC = "cc"
     PB = "pb"
+    MC = "mc"
     BOTH = "both"
 
 
@@ -29,10 +31,12 @@ def compare_poly_ca(
         Algorithms | None,
         Option(
             case_sensitive=False,
-            help="Collapsed cone, pencil beam or both.",
+            help="Collapsed cone, pencil beam, Monte Carlo, or both of the first two.",
             show_default="the preference file's, else cc",
         ),
     ] = None,
+    uncertainty: monte_carlo.UncertaintyOption = None,
+    seed: monte_carlo.SeedOption = None,
     beam_data: options.BeamDataOption = None,
     machine: options.MachineOption = None,
     energy: options.EnergyOption = None,
@@ -56,7 +60,16 @@ def compare_poly_ca(
         both = algorithm == Algorithms.BOTH
         result = workflow.compare_poly_ca(
             beam_choice(beam_data, machine, energy, resources),
-            Calculation("cc" if both else algorithm, integrator, spacing, device, resources, not no_cache),
+            Calculation(
+                "cc" if both else algorithm,
+                integrator,
+                spacing,
+                device,
+                resources,
+                not no_cache,
+                uncertainty_percent=uncertainty,
+                seed=seed,
+            ),
             both_algorithms=both,
             tolerance_percent=tolerance,
             out=out,

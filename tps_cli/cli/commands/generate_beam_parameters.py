@@ -8,7 +8,7 @@ from tps_cli.cli.details import Detail, View
 from tps_cli.cli.dose_options import beam_choice, given
 from tps_cli.cli.terminal import command, table
 from tps_cli.core.errors import InputError
-from tps_cli.core.settings import PolarBins, SpectrumForm
+from tps_cli.core.settings import Algorithm, PolarBins, SpectrumForm
 
 PANEL = options.Panel.BEAMS
 
@@ -23,6 +23,14 @@ def generate_beam_parameters(
             help="Check every measurement and write the commissioning report, with a JSON file beside it. "
             "Exit 1 if a region is out of tolerance.",
             show_default="not written",
+        ),
+    ] = None,
+    algorithm: Annotated[
+        Algorithm | None,
+        Option(
+            case_sensitive=False,
+            help="With mc, commission Monte Carlo as well, which takes about a minute more.",
+            show_default="cc and pb, which are always commissioned",
         ),
     ] = None,
     detector_mm: Annotated[
@@ -55,7 +63,7 @@ def generate_beam_parameters(
     threads: options.ThreadsOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Commission a beam from its scans, for both algorithms.
+    """Commission a beam from its scans, with its wedges and cones.
 
     Example: tps generate-beam-parameters --machine Linac1 --energy 6 --report commissioning.pdf
     """
@@ -68,7 +76,9 @@ def generate_beam_parameters(
         if ideal != (spectrum is not None):
             raise InputError("--ideal and --spectrum go together", "Give both, or neither to fit the scans.")
         if spectrum is None:
-            result = workflow.generate_beam_parameters(beam, polar_bins=polar_bins, **fitting)
+            result = workflow.generate_beam_parameters(
+                beam, polar_bins=polar_bins, algorithm=algorithm, **fitting
+            )
         elif fitting:
             raise InputError(
                 "an ideal model has no scans to fit or report on", "Give only --spectrum with --ideal."

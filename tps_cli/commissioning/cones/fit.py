@@ -9,7 +9,8 @@ from scipy.optimize import least_squares
 
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS
 from tps_cli.commissioning.curves import smooth_depth_dose, smoothed
-from tps_cli.commissioning.outputs import REFERENCE_FIELD_CM
+from tps_cli.commissioning.hardening import HARDENING_DEPTHS_CM, fit_hardening
+from tps_cli.commissioning.outputs import accessory_factor
 from tps_cli.commissioning.pencil_sums import PencilSum
 from tps_cli.commissioning.tank import axis_dose_gy, tank_fluence
 from tps_cli.core.accessories import Cone
@@ -19,7 +20,6 @@ from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.fluence.maps import Fluence
 from tps_cli.fluence.modifiers.cone import CONE_PIXEL_CM, MountedCone
 from tps_cli.physics.accessory_models import ConeModel
-from tps_cli.physics.hardening import HARDENING_RANGE
 from tps_cli.physics.measurements import (
     AccessoryField,
     AccessoryMeasurements,
@@ -30,7 +30,6 @@ from tps_cli.physics.measurements import (
 from tps_cli.physics.model import BeamModel
 
 _WIDEST_JAWS_CM = 7.0  # where the files state none: no maker's cone shields more
-_DEPTHS_CM = np.array([2, 3, 4, 5, 7, 10, 13, 16, 20, 25, 30.0])
 _PROFILE_ERROR = 0.01  # of the axis dose
 _OUTPUT_RANGE = (0.6, 1.25)  # in air, over the open 10x10
 
@@ -40,7 +39,7 @@ def fit_cone(model: BeamModel, measured: AccessoryMeasurements) -> ConeModel:
     assert isinstance(cone, Cone)
     radius_cm = cone.diameter_mm / 20
     widest_cm = max(measured.jaws_cm or (_WIDEST_JAWS_CM, 2 * radius_cm + 1))
-    outputs = dict.fromkeys(map(str, FITTED_ALGORITHMS), 1.0)
+    outputs = dict.fromkeys(model.by_algorithm, 1.0)
     fitted = ConeModel(cone.diameter_mm, radius_cm, 0.05, 0.01, 1.0, 0.0, widest_cm, outputs)
     fitted = _with_shape(fitted, model, measured.profiles)
     curves = all_depth_doses(_with(model, fitted), measured)
@@ -68,15 +67,6 @@ def all_depth_doses(model: BeamModel, measured: AccessoryMeasurements) -> list[D
         )
         curves.append(replace(tmr, dose=tmr.dose * at_ssd / at_isocentre))
     return curves
-
-
-def cone_factor(model: BeamModel, algorithm: str, factor: OutputFactor) -> float:
-    """As users compute it: the cone's dose over that of the open 10x10 field."""
-    cone_gy, open_gy = (
-        axis_dose_gy(model, Settings(algorithm), field, factor.ssd_cm, factor.depth_cm)[0]
-        for field in (factor.field, REFERENCE_FIELD_CM)
-    )
-    return float(cone_gy / open_gy)
 
 
 def _with(model: BeamModel, fitted: ConeModel) -> BeamModel:
@@ -123,23 +113,25 @@ def _sampled(profile: Profile, model: BeamModel, plane: Plane) -> tuple[PencilSu
 
 def _hardening(model: BeamModel, scans: Sequence[DepthDose]) -> float:
     """That with which the mean of the algorithms falls with depth as the scans do, beyond their peaks."""
-    slopes, shortfalls = [], []
-    for curve in map(smooth_depth_dose, scans):
-        depth_cm = _DEPTHS_CM[curve.covers(_DEPTHS_CM) & (curve.dmax_cm + 0.3 < _DEPTHS_CM)]
-        setup = curve.scan.field, curve.scan.ssd_cm, depth_cm
-        computed = np.mean(
-            [axis_dose_gy(model, Settings(name), *setup) for name in FITTED_ALGORITHMS], axis=0
+    doses_gy = (
+        np.mean(
+            [
+                axis_dose_gy(
+                    model,
+                    Settings(name, refine_small_fields=True),
+                    scan.field,
+                    scan.ssd_cm,
+                    HARDENING_DEPTHS_CM,
+                )
+                for name in FITTED_ALGORITHMS
+            ],
+            axis=0,
         )
-        slope, shortfall = (
-            model.hardening_response.relative_terms(depth_cm)[0],
-            np.log(curve(depth_cm) / computed),
-        )
-        slopes.append(slope - slope.mean())
-        shortfalls.append(shortfall - shortfall.mean())
-    slope, shortfall = np.concatenate(slopes), np.concatenate(shortfalls)
-    return float(np.clip(slope @ shortfall / (slope @ slope + 1e-9), *HARDENING_RANGE))
+        for scan in scans
+    )
+    return fit_hardening(model, [smooth_depth_dose(scan) for scan in scans], doses_gy, beyond_dmax_cm=0.3)
 
 
 def _output(model: BeamModel, algorithm: str, factors: Sequence[OutputFactor]) -> float:
     """The model's own must be 1."""
-    return fmean(factor.factor / cone_factor(model, algorithm, factor) for factor in factors)
+    return fmean(factor.factor / accessory_factor(model, algorithm, factor) for factor in factors)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _DEPTH_DOSE_METHOD = (
     "Each scan is smoothed, and the computed curve is tied to it at 10 cm. Differences are computed minus "
-    "smoothed, in per cent of the maximum. The first half cell has one dose. "
+    "smoothed, in per cent of the maximum. "
     "Build-up γ is the worst from 0.5 cm to dmax at "
 )
 
@@ -71,8 +71,9 @@ def write_commissioning_report(
     results = records.review_record(review)
     with pdf_report(path, f"Commissioning: {beam}") as document:
         document.banner(records.verdict_line(review), passed=review.passed)
+        sampled = " Monte Carlo (MC) answers for the open beam's central axis." * ("mc" in model.by_algorithm)
         document.paragraph(
-            "Collapsed cone (CC) and pencil beam (PB) against the measurements, by AAPM MPPG 5.b."
+            f"Collapsed cone (CC) and pencil beam (PB) against the measurements, by AAPM MPPG 5.b.{sampled}"
         )
         _add_warnings(document, warnings)
         document.table(*records.region_rows(review))
@@ -83,9 +84,13 @@ def write_commissioning_report(
         document.signature_lines()
 
         plots.draw_model(document, model)
-        _add_outputs(document, model, results)
-        _add_depth_doses(document, review, results)
-        _add_profiles(document, model, review, results)
+        document.heading("Phantom and collimator scatter")
+        document.table(*records.scatter_rows(model))
+        _add_review(document, model, review, results)
+        for name, own in review.accessories.items():
+            document.new_page()
+            document.heading(f"The {name}")
+            _add_review(document, model, own, results["accessories"][name])
     record |= {**results, **records.model_record(model), "warnings": list(warnings)}
     write_text(path.with_suffix(".json"), json.dumps(record, indent=1))
 
@@ -95,17 +100,22 @@ def _add_warnings(document: Document, warnings: Sequence[str]) -> None:
         document.paragraph(f"Warning: {warning}", FAIL_COLOUR)
 
 
-def _add_outputs(document: Document, model: BeamModel, results: Mapping[str, list[dict]]) -> None:
-    document.heading("Phantom and collimator scatter")
-    document.table(*records.scatter_rows(model))
+def _add_review(
+    document: Document, model: BeamModel, review: Review, results: Mapping[str, list[dict]]
+) -> None:
     for key, heading in (
         ("calibration", f"Calibration, in cGy/MU (limit {CALIBRATION_PERCENT:g}%)"),
+        ("factors", f"Its factor over the open beam (limit {HIGH_DOSE_PERCENT:g}%)"),
         ("output_factors", f"Output factors (limit {HIGH_DOSE_PERCENT:g}%)"),
         ("sweeping_gaps", f"Sweeping gaps, over the open field (limit {HIGH_DOSE_PERCENT:g}%)"),
     ):
         if results[key]:
             document.heading(heading)
             document.table(*records.output_rows(results[key]))
+    if review.depth_doses:
+        _add_depth_doses(document, review, results)
+    if review.profiles:
+        _add_profiles(document, model, review, results)
 
 
 def _add_depth_doses(document: Document, review: Review, results: Mapping[str, list[dict]]) -> None:
@@ -124,8 +134,6 @@ def _add_depth_doses(document: Document, review: Review, results: Mapping[str, l
 def _add_profiles(
     document: Document, model: BeamModel, review: Review, results: Mapping[str, list[dict]]
 ) -> None:
-    if not review.profiles:
-        return
     document.heading("Profiles", keep_with=0.15)
     document.paragraph(
         f"Scans are centred, and ours blurred by a detector of {records.detectors_text(model)}. "

@@ -169,5 +169,5 @@ def draw_model(document: Document, model: BeamModel) -> None:
     off_axis.set(title="Off-axis correction (CC)", xlabel="radius at the isocentre (cm)")
     for axes in (spectrum, contamination, sp, sc, ratio, off_axis):
         axes.grid()
-    for axes in (contamination, sp, sc, off_axis):
+    for axes in (contamination, off_axis) + (sp, sc) * bool(model.by_algorithm):
         axes.legend()

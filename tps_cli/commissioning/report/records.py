@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from tps_cli.commissioning.agreement import DepthDoseAgreement, OutputAgreement, ProfileAgreement
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS
 from tps_cli.commissioning.review import (
@@ -13,12 +15,14 @@ from tps_cli.commissioning.review import (
     TAIL_PERCENT,
     Review,
 )
+from tps_cli.core.accessories import ORIENTATIONS_DEG
 from tps_cli.core.machine import DLG_MM_PER_OFFSET_CM, LeafSettings
 from tps_cli.physics.head import EXTRA_FOCAL_SIGMAS_CM, TABLE_TANGENTS
-from tps_cli.physics.measurements import LeafField, TankField, field_name
+from tps_cli.physics.measurements import LeafField, TankField, field_name, opening_cm
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel, Corrections
 
 Rows = tuple[Sequence[str], list[list[str]]]  # headings and rows
+_TOES = {degrees: name for name, degrees in ORIENTATIONS_DEG.items()}
 
 
 def verdict_text(passed: bool) -> str:
@@ -60,6 +64,11 @@ def model_record(model: BeamModel) -> dict[str, Any]:
             "off_centre_ratio": head.off_centre_ratio.tolist(),
         },
         "leaves": _leaves_record(model),
+        "wedges": {
+            name: {"position_cm": wedge.position_cm.tolist(), "lead_cm": wedge.thickness_cm.tolist()}
+            for name, wedge in model.wedges.items()
+        },
+        "cones": {name: vars(cone) for name, cone in model.cones.items()},
         "contamination": {
             "sigmas_cm": CONTAMINATION_SIGMAS_CM.tolist(),
             "depth_cm": CONTAMINATION_DEPTHS_CM.tolist(),
@@ -125,6 +134,21 @@ def model_rows(model: BeamModel) -> Rows:
         rows.append(["fitted leaves", ", ".join(LeafSettings.text(*pair) for pair in fitted.items())])
     if (worst := model.fit.get("sweeping_gaps_worst_percent")) is not None:
         rows.append(["sweeping gaps' fit", f"every reading within {worst:.2f}%"])
+    for name, wedge in model.wedges.items():
+        lead_cm, toe = np.interp(0, wedge.position_cm, wedge.thickness_cm), _TOES[wedge.scanned_deg]
+        rows.append(
+            [
+                f"wedge {name}",
+                f"{lead_cm:.2f} cm of lead on the axis, scanned as {toe}, up to {2 * wedge.reach_cm:g} cm wide",
+            ]
+        )
+    for name, cone in model.cones.items():
+        rows.append(
+            [
+                f"cone {name}",
+                f"{20 * cone.radius_cm:.2f} mm wide, blurred by a sigma of {10 * cone.sigma_cm:.2f} mm",
+            ]
+        )
     return ("", ""), rows
 
 
@@ -137,7 +161,11 @@ def detectors_text(model: BeamModel) -> str:
 def _field_record(field: TankField) -> dict[str, Any]:
     if isinstance(field, LeafField):
         return {"field": field_name(field), "field_cm": list(field.size_cm), "jaws_cm": list(field.jaws_cm)}
-    return {"field": field_name(field), "field_cm": list(field), "jaws_cm": list(field)}
+    return {
+        "field": field_name(field),
+        "field_cm": list(opening_cm(field)),
+        "jaws_cm": list(opening_cm(field)),
+    }
 
 
 def scatter_rows(model: BeamModel) -> Rows:
@@ -265,4 +293,6 @@ def review_record(review: Review) -> dict[str, Any]:
         "profiles": [profile_record(agreement) for agreement in review.profiles],
         "output_factors": [output_record(agreement, HIGH_DOSE_PERCENT) for agreement in review.outputs],
         "sweeping_gaps": [output_record(agreement, HIGH_DOSE_PERCENT) for agreement in review.sweeping_gaps],
+        "factors": [output_record(agreement, HIGH_DOSE_PERCENT) for agreement in review.factors],
+        "accessories": {name: review_record(own) for name, own in review.accessories.items()},
     }

@@ -169,7 +169,7 @@ def fit_wedge(model: BeamModel, measured: AccessoryMeasurements) -> WedgeModel:
 
 
 def _with_outputs(wedge: WedgeModel, tank: _Tank, shortfalls: np.ndarray) -> WedgeModel:
-    """What each measured field still lacks. A wedge factor says so outright, and output factors pass it on."""
+    """What each measured field still lacks. Wedge factors say so, and output factors pass it on."""
     by_series = defaultdict[object, dict[FieldSize, list[float]]](lambda: defaultdict(list))
     firsts = np.cumsum([0] + [each.dose.size for each in tank.readings])
     for each, first in zip(tank.readings, firsts, strict=False):

@@ -1,14 +1,12 @@
 """A wedge's scans and factors as doses at points, which is what its fit compares."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS, without_dropouts
 from tps_cli.commissioning.curves import nominal_edge_cm, smooth_depth_dose, smoothed, trend
-from tps_cli.commissioning.outputs import reference_factor, spread_out
+from tps_cli.commissioning.outputs import some_factors
 from tps_cli.commissioning.scan_checks import field_edges_cm
 from tps_cli.commissioning.tank import fitting_settings, tank_dose
 from tps_cli.physics.measurements import (
@@ -18,6 +16,7 @@ from tps_cli.physics.measurements import (
     OutputFactor,
     Profile,
     TankField,
+    opening_cm,
 )
 from tps_cli.physics.model import BeamModel
 from tps_cli.physics.phantom import phantom_points
@@ -59,8 +58,7 @@ def centred(profile: Profile, sad_cm: float) -> Profile:
 
 def engine_dose_gy(model: BeamModel, field: TankField, ssd_cm: float, points_cm: np.ndarray) -> np.ndarray:
     """The mean of the algorithms, which share one fitted wedge."""
-    field_cm = field.size_cm if isinstance(field, AccessoryField) else field
-    assert isinstance(field_cm, tuple)
+    field_cm = opening_cm(field)
     shallowest_cm, deepest_cm = points_cm[:, 1].min(), points_cm[:, 1].max()
     doses = (
         tank_dose(model, fitting_settings(algorithm, field_cm, shallowest_cm), field, ssd_cm, deepest_cm)
@@ -75,10 +73,10 @@ def readings_of(measured: AccessoryMeasurements, model: BeamModel) -> list[Readi
     readings = [_of_depth_dose(scan) for scan in measured.depth_doses]
     deep = [scan for scan in measured.profiles if scan.depth_cm >= 0.7 * dmax_cm] or measured.profiles
     readings += [_of_profile(centred(scan, model.sad_cm), model.sad_cm) for scan in deep]
-    for factor in _chosen(measured.factors):
+    for factor in some_factors(measured.factors, _MOST_FIELDS):
         open_gy = engine_dose_gy(model, factor.field_cm, factor.ssd_cm, phantom_points(0, 0, factor.depth_cm))
         readings.append(_of_factor(factor, factor.factor * open_gy, None))
-    for factor in _chosen(measured.output_factors):
+    for factor in some_factors(measured.output_factors, _MOST_FIELDS):
         readings.append(_of_factor(factor, np.array([factor.factor]), (factor.ssd_cm, factor.depth_cm)))
     return [each for each in readings if each.dose.size]
 
@@ -98,7 +96,7 @@ def _of_depth_dose(scan: DepthDose) -> Readings:
 
 
 def _of_profile(scan: Profile, sad_cm: float) -> Readings:
-    """All but the penumbra. A diagonal's ends lie in the primary collimator's shadow, and are left out too."""
+    """All but the penumbra, and a diagonal's ends, which lie in the primary collimator's shadow."""
     way = np.array({"x": (1, 0), "y": (0, 1), "diagonal": (1, 1)}[scan.axis])
     per_ray_cm = np.linalg.norm(way) * (scan.ssd_cm + scan.depth_cm) / sad_cm
     edge_cm = nominal_edge_cm(scan, sad_cm) / per_ray_cm
@@ -122,13 +120,3 @@ def _of_profile(scan: Profile, sad_cm: float) -> Readings:
 def _of_factor(factor: OutputFactor, dose: np.ndarray, series: object) -> Readings:
     depth_cm, error = np.array([factor.depth_cm]), np.array([_FACTOR_ERROR])
     return Readings(_field(factor), factor.ssd_cm, np.zeros((1, 2)), depth_cm, dose, error, series)
-
-
-def _chosen(factors: Sequence[OutputFactor]) -> Iterator[OutputFactor]:
-    def setup(factor: OutputFactor) -> tuple[float, float]:
-        return factor.ssd_cm, factor.depth_cm
-
-    for _, group in groupby(sorted(factors, key=setup), setup):
-        alike = list(group)
-        alike.sort(key=reference_factor(alike).__ne__)
-        yield from (alike[n] for n in spread_out(np.log([f.field_cm for f in alike]), _MOST_FIELDS))

@@ -102,7 +102,7 @@ class Neighbours:
         *,
         contaminated: bool = True,
     ) -> NodeDose:
-        """`fluence` is that of the `parts`. With `contaminated`, it carries the wide part of all the directions' contamination."""
+        """`fluence` is that of the `parts`. If `contaminated`, it has all directions' wide contamination."""
         shallow = self._algorithm.shallow_dose(self._model, self.settings)
         sigmas_cm = shallow.sigmas_cm if contaminated else shallow.sigmas_cm[:1]
         maps = contamination_maps(FluenceMap(matrix.fan.rays, fluence), self._source, sigmas_cm)

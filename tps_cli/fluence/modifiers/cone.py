@@ -29,9 +29,9 @@ class MountedCone:
         edges_cm = np.array([-jaws.x1_cm, jaws.x2_cm, -jaws.y1_cm, jaws.y2_cm])
         if edges_cm.max() > fitted.widest_jaws_cm / 2 + 0.05:
             raise InputError(
-                f"the jaws open to {edges_cm.max():g} cm from the axis, so the beam may pass outside the {cone}",
-                f"Close them to {fitted.widest_jaws_cm:g} cm square, or give the jaws that it was measured with "
-                "as jaws_x_cm and jaws_y_cm in cone_output_factors.csv.",
+                f"the jaws open to {edges_cm.max():g} cm from the axis, so the beam may bypass the {cone}",
+                f"Close them to {fitted.widest_jaws_cm:g} cm square, or give the jaws that it was "
+                "measured with as jaws_x_cm and jaws_y_cm in cone_output_factors.csv.",
             )
         if edges_cm.min() < fitted.radius_cm + _CLEAR_CM:
             warn(f"The jaws cut into the {cone}. Their edge is taken as sharp, and its output as unchanged.")

@@ -31,7 +31,7 @@ def mount_hard_wedge(wedge: Wedge, jaws: Jaws, machine: Machine, model: BeamMode
     if farthest_cm > fitted.reach_cm + _SLACK_CM:
         raise InputError(
             f"the field reaches {farthest_cm:g} cm from the axis along the slope of the wedge {name}, which "
-            f"allows {fitted.reach_cm:g} cm: it was measured in no field wider than {2 * fitted.reach_cm:g} cm",
+            f"allows {fitted.reach_cm:g} cm: its widest measured field was {2 * fitted.reach_cm:g} cm",
             "Check the field and the wedge's orientation. If the wedge is wider, scan its widest field.",
         )
     if farthest_cm > fitted.profiled_cm + _SLACK_CM:
@@ -78,7 +78,8 @@ def commissioned_name(wedge: Wedge, model: BeamModel) -> str:
         raise InputError(
             f"the {wedge} is not commissioned for {model.energy}{known}",
             "Measure its depth doses, its profiles and its wedge factor. Put them into the beam's folder as "
-            "wedge_pdd.csv, wedge_profiles.csv and wedge_factors.csv, and run `tps generate-beam-parameters`.",
+            "wedge_pdd.csv, wedge_profiles.csv and wedge_factors.csv, and run "
+            "`tps generate-beam-parameters`.",
         )
     return names[0]
 

@@ -20,8 +20,8 @@ _LEAST_SLOPE = 1e-12  # for a face that runs along the rows
 def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
     values = np.zeros(len(points_cm), float32)
     in_beam_cm = np.ascontiguousarray(dose.geometry.to_beam(points_cm), float32)
-    for fan, *arrays in reversed(dose.matrices):
-        _sample_points(in_beam_cm, fan.to_index, *arrays, values)
+    for fan, nodes, inside, layer in reversed(dose.matrices):
+        _sample_points(in_beam_cm, fan.to_index, nodes, inside, layer, values)
     return values
 
 

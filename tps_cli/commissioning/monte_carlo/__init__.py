@@ -1,0 +1,1 @@
+"""What Monte Carlo needs of its own, fitted to a finished model."""
