@@ -135,13 +135,9 @@ def model_rows(model: BeamModel) -> Rows:
     if (worst := model.fit.get("sweeping_gaps_worst_percent")) is not None:
         rows.append(["sweeping gaps' fit", f"every reading within {worst:.2f}%"])
     for name, wedge in model.wedges.items():
-        lead_cm, toe = np.interp(0, wedge.position_cm, wedge.thickness_cm), _TOES[wedge.scanned_deg]
-        rows.append(
-            [
-                f"wedge {name}",
-                f"{lead_cm:.2f} cm of lead on the axis, scanned as {toe}, up to {2 * wedge.reach_cm:g} cm wide",
-            ]
-        )
+        lead_cm = np.interp(0, wedge.position_cm, wedge.thickness_cm)
+        scanned = f"scanned as {_TOES[wedge.scanned_deg]}, up to {2 * wedge.reach_cm:g} cm wide"
+        rows.append([f"wedge {name}", f"{lead_cm:.2f} cm of lead on the axis, {scanned}"])
     for name, cone in model.cones.items():
         rows.append(
             [

@@ -110,7 +110,7 @@ def _clipboard_scans(block: list[Line]) -> list[Scan]:
 def _clipboard_points(start: Line, labels: Labels, rows: list[Line]) -> tuple[Track, np.ndarray]:
     position_cm, dose = read_points(start, rows, 2)
     kind = labels.text("Scan Type").casefold()
-    axis: Axis = next((axis for words, axis in _AXES.items() if re.match(words, kind)), "other")
+    axis: ScanAxis = next((axis for words, axis in _AXES.items() if re.match(words, kind)), "other")
     return Track(axis, position_cm, None if axis == "depth" else labels.number("Depth")), dose
 
 
