@@ -26,6 +26,7 @@ from tps_cli.formats.beam_folder import list_beams
 # The Elekta's files have no wedge factor. These are usual for its wedge, and only set its thickness.
 USUAL_FACTORS = {"X06": 0.265, "X10": 0.28}
 M2619_5X5 = 0.2576
+SAMPLED = Settings(Algorithm.MC)
 
 
 def elekta(root, energy):
@@ -78,7 +79,7 @@ def elekta_rows(root, energy):
             worst(review.depth_doses, lambda a: a.worst_percent),
             worst(review.profiles, lambda a: a.inner_percent),
             worst(review.factors, lambda a: a.difference_percent),
-            f"{max(a.worst_percent for a in compare_depth_doses(fitted, curves, Settings(Algorithm.MC))):.2f}",
+            f"{max(a.worst_percent for a in compare_depth_doses(fitted, curves, SAMPLED)):.2f}",
             f"{compare_factors(fitted, unseen.factors, Algorithm.MC)[0].difference_percent:+.2f}",
         ]
 

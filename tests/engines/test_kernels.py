@@ -62,7 +62,9 @@ def test_uniform_terma_gives_equilibrium_at_any_density(ideal_model, azimuths, p
     density = np.random.default_rng(0).uniform(0.3, 2, fan.shape).astype(np.float32)
     sweeps = plan_sweeps(ideal_model.near, fan, Cones(azimuths), 100)
     dose = recurse(np.ones_like(density), density, fan, sweeps)[fan.planes // 2]
-    assert dose == pytest.approx(1, abs=0.005)
+    assert dose[1:-1] == pytest.approx(1, abs=0.001)
+    # A steep line can jump over the guard into an outermost row, where a window holds nothing but leakage.
+    assert dose == pytest.approx(1, abs=0.015)
 
 
 @pytest.mark.parametrize("lines", [1, 3])

@@ -59,6 +59,14 @@ def check_size(job: Job, beam: BeamletBeam) -> None:
         )
 
 
+def _fill_troughs(dose: np.ndarray) -> None:
+    """A sharpened edge leaves troughs below zero near the skin. Each plane fills its own, and keeps its sum."""
+    shallow = np.flatnonzero(dose.min(axis=(1, 2)) < 0)
+    planes = np.maximum(dose[shallow], 0)
+    kept = np.maximum(dose[shallow].sum(axis=(1, 2)), 0) / np.maximum(planes.sum(axis=(1, 2)), 1e-30)
+    dose[shallow] = planes * kept[:, None, None]
+
+
 class _BeamContexts:
     """What one beam's contexts share. One too narrow for the near kernel is computed wider than stored."""
 
@@ -129,6 +137,7 @@ class _BeamContexts:
             batch, boxes, fluences, doses, shares, strict=True
         ):
             dose += self._coarse.scatter_on(*share, down, to_rows[rows], to_columns[columns])
+            _fill_troughs(dose)
             maps.append(
                 np.concatenate([fluence[None], along[n, :, rows, None] * across[n, :, None, columns]])
             )

@@ -45,8 +45,15 @@ class Neighbours:
     """
 
     def __init__(
-        self, patient: Patient, directions: Sequence[Direction], model: BeamModel, settings: Settings
+        self,
+        patient: Patient,
+        directions: Sequence[Direction],
+        model: BeamModel,
+        settings: Settings,
+        share: float = 1.0,
     ) -> None:
+        """`share` is their part of a beam's directions."""
+        self._share = share
         self._patient, self._model, self._backend = patient, model, backend_of(settings.device)
         self._algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
         self._geometries = [direction.geometry for direction in directions]
@@ -60,8 +67,7 @@ class Neighbours:
     def doses(self) -> Iterator[MatrixDose]:
         """One for each direction, left in the memory of the processor."""
         backend, algorithm, given = self._backend, self._algorithm, (self._model, self.settings)
-        outer = self._traced(self._geometries[0], self._layout.outer)
-        total = np.sum([fluence.on(outer.fan.rays).values for fluence in self._fluences], axis=0)
+        outer, total = self._outer()
         far = algorithm.far_dose(outer, total, *given)
         if not has_window(self.settings):
             dose = algorithm.near_dose(outer, self._sharpened(total, outer.fan), *given)
@@ -70,7 +76,9 @@ class Neighbours:
             return
         dose = algorithm.rough_near_dose(outer, total, *given)
         backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
-        fan = self._layout.window(backend.to_host(dose), backend.to_host(outer.inside))
+        fan = replace(self._layout, outer=outer.fan).window(
+            backend.to_host(dose), backend.to_host(outer.inside)
+        )
         outside = self._finished(dose, outer, total, self._fluences)
         for number, (geometry, fluence) in enumerate(zip(self._geometries, self._fluences, strict=True)):
             window, on_rays = backend.round_matter(self._traced(geometry, fan)), fluence.on(fan.rays).values
@@ -83,6 +91,20 @@ class Neighbours:
             else:
                 backend.add_resampled(dose, far, window.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
                 yield MatrixDose(geometry, (self._finished(dose, window, on_rays, [fluence]), outside))
+
+    def _outer(self) -> tuple[Matrix, np.ndarray]:
+        """The outer matrix, and the summed fluence on its rays."""
+
+        def on(fan: FanGrid) -> tuple[Matrix, np.ndarray]:
+            total = np.sum([fluence.on(fan.rays).values for fluence in self._fluences], axis=0)
+            return self._traced(self._geometries[0], fan), total
+
+        outer, total = on(self._layout.outer)
+        if has_window(self.settings) and self._layout.can_refine(self._share):
+            fan = self._layout.for_grazing(self._backend.to_host(outer.depth_cm)[-1], total, self._share)
+            if fan is not self._layout.outer:
+                return on(fan)
+        return outer, total
 
     def _traced(self, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
         if (nodes := math.prod(fan.shape)) > _FEW_NODES:

@@ -138,7 +138,7 @@ def lift_layer(
     """Move the build-up out of a ray's finished nodes and into its `layer`, and mark those nodes."""
     slope = skin[1, j, i] * sizes[_STEP_CM] / sizes[_THICKNESS_CM]
     counts = slope > ZERO and abs(_on_ray(maps, layer_gy[0], j, i, 0, ZERO)) > sizes[_FAINT]
-    surface_cm, weight = smooth_surface(skin, j, i, sizes[_PITCH_PER_CM]) if counts else (ZERO, ZERO)
+    surface_cm, weight = smooth_surface(skin, j, i, sizes[_PITCH_PER_CM]) if slope > ZERO else (ZERO, ZERO)
     surface = (surface_cm - sizes[_FIRST_CM]) / sizes[_STEP_CM]
     layer[j, i, OFFSET], layer[j, i, SLOPE], layer[j, i, WEIGHT] = -slope * surface, slope, weight
     amount = weight * scale[locate(surface, scale.size)[0]]

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy import float32
 
-from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO, formula, locate, mix
+from tps_cli.engines.convolution.formulas import ONE, ZERO, formula, locate, mix
 from tps_cli.engines.convolution.skin import layer_dose
 
+_LEAST_WEIGHT = float32(0.02)
 Square = tuple[float32, float32, float32, float32]
 
 
@@ -52,8 +53,8 @@ def dose_at(
 ) -> float32:
     """Of a `NodeDose`, between a cell's eight corners.
 
-    Corners outside the body are left out if those inside have over half the weight. In a sharp corner of
-    the body they may not, and the dose just outside it then counts too.
+    Corners outside the body are left out. In a sharp corner of the body there may be next to no others,
+    and the dose just outside it then counts too.
     """
     (k, down), (j, along) = locate(plane, nodes.shape[0]), locate(row, nodes.shape[1])
     i, across = locate(column, nodes.shape[2])
@@ -62,10 +63,11 @@ def dose_at(
         return mix(bilinear(upper, along, across), bilinear(lower, along, across), down)
     above, below = _square(inside, k, j, i), _square(inside, k + 1, j, i)
     weight = mix(bilinear(above, along, across), bilinear(below, along, across), down)
-    if weight <= HALF:
+    added, met = layer_dose(layer, plane, j, i, along, across)
+    if weight <= _LEAST_WEIGHT:
         above = below = ONE, ONE, ONE, ONE
-        weight = ONE
+        weight = met = ONE
     dose = mix(
         bilinear(_sizes(upper, above), along, across), bilinear(_sizes(lower, below), along, across), down
     )
-    return max(dose / weight + layer_dose(layer, plane, j, i, along, across), ZERO)
+    return max(dose / weight + added / met, ZERO)

@@ -76,8 +76,10 @@ def knot_at(depth: float32) -> tuple[int, float32]:
 
 
 @formula
-def layer_dose(layer: np.ndarray, plane: float32, j: int, i: int, along: float32, across: float32) -> float32:
-    """What the layer adds at a place between the rays [j, i] and [j + 1, i + 1]."""
+def layer_dose(
+    layer: np.ndarray, plane: float32, j: int, i: int, along: float32, across: float32
+) -> tuple[float32, float32]:
+    """What the layer adds between the rays [j, i] and [j + 1, i + 1], and the weight of those in the body."""
     depth = weights = met = total = ZERO
     for corner in range(4):
         y, x = j + (corner >> 1), i + (corner & 1)
@@ -87,10 +89,10 @@ def layer_dose(layer: np.ndarray, plane: float32, j: int, i: int, along: float32
         weights += weight
         met += share if layer[y, x, SLOPE] > ZERO else ZERO
     if not depth < weights:
-        return ZERO
+        return ZERO, ONE
     knot, on = knot_at(depth / weights)
     for corner in range(4):
         y, x = j + (corner >> 1), i + (corner & 1)
         share = (along if corner >> 1 else ONE - along) * (across if corner & 1 else ONE - across)
         total += share * mix(layer[y, x, CURVE + knot], layer[y, x, CURVE + knot + 1], on)
-    return total / met
+    return total, met

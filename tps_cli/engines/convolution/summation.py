@@ -45,7 +45,8 @@ def sum_dose(
     slabs = OrderedWork(parts_of(grid.shape[0], 1 if on_gpu else min(thread_count(), len(groups))))
 
     def add(start: int, group: Sequence[Direction]) -> np.ndarray:
-        at_points, neighbours = np.zeros(len(points_cm)), Neighbours(patient, group, model, settings)
+        neighbours = Neighbours(patient, group, model, settings, len(group) / len(directions))
+        at_points = np.zeros(len(points_cm))
         chosen.append(neighbours.settings)
         for number, dose in enumerate(neighbours.doses(), start):
             slabs.offer(number, partial(backend.add_to_grid, dose, grid, body, total))

@@ -76,13 +76,18 @@ def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
 
 
 @formula
+def _passed(course: Course, at_cm: float32) -> float32:
+    return float32(math.floor(travelled(course, at_cm)))
+
+
+@formula
 def _voxel_at(
     shape: tuple[int, ...], x: Course, y: Course, z: Course, at_cm: float32
 ) -> tuple[tuple[int, int, int], float32]:
     """The voxel that a ray is in, and where it leaves it."""
-    i, past_x = voxel_after(x, np.floor(travelled(x, at_cm)), shape[2])
-    j, past_y = voxel_after(y, np.floor(travelled(y, at_cm)), shape[1])
-    k, past_z = voxel_after(z, np.floor(travelled(z, at_cm)), shape[0])
+    i, past_x = voxel_after(x, _passed(x, at_cm), shape[2])
+    j, past_y = voxel_after(y, _passed(y, at_cm), shape[1])
+    k, past_z = voxel_after(z, _passed(z, at_cm), shape[0])
     return (int32(k), int32(j), int32(i)), min(min(past_x, past_y), past_z)  # type: ignore[return-value]
 
 
