@@ -1,16 +1,24 @@
 """The default dose against that at 0.1 cm: python -m benchmarks.resolution [PLAN...]"""
 
+import shutil
+import sys
+import tempfile
 from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from benchmarks.reference_data import reference_path
+from tps_cli import BeamChoice, Calculation, generate_beam_parameters, use_threads
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
+from tps_cli.core.notices import collect_warnings
 from tps_cli.core.patient import Patient
 from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Settings
+from tps_cli.core.timing import timed
 from tps_cli.dose.case import CaseChoice
 from tps_cli.dose.deliveries import Planned
 from tps_cli.dose.patient_setup import PatientSetup
@@ -83,3 +91,33 @@ def differences_percent(dose, fine, skin):
         dose[skin].sum() / fine[skin].sum(),
     )
     return 100 * (np.array(ratios) - 1)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder, collect_warnings(), use_threads(1):
+        source = reference_path("third-party/beams/elekta-sl25")
+        shutil.copytree(source, Path(folder, source.name), copy_function=shutil.copyfile)
+        Path(folder, source.name, "X06").chmod(0o755)
+        beam = BeamChoice(folder, source.name, 6)
+        model = generate_beam_parameters(beam).model
+        plans = {
+            "tangents": lambda algorithm: tangents(model, algorithm),
+            "lung-arc": lambda algorithm: lung_arc(model, algorithm),
+            "brain-imrt": lambda algorithm: brain("imrt", beam, algorithm),
+            "brain-vmat": lambda algorithm: brain("vmat", beam, algorithm, 6),
+        }
+        print("| plan | | high-dose mean (%) | maximum (%) | outer 3 mm (%) | CPU s | at 0.1 cm (CPU s) |")
+        print("|---" * 7 + "|")
+        for name, algorithm in product(sys.argv[1:] or plans, ("cc", "pb")):
+            plan, doses, seconds = plans[name](algorithm), [], []
+            grid = Grid.covering(*plan.patient.body_bounds_cm, 0.2)
+            for spacing_cm in (None, 0.1):
+                with timed() as timing:
+                    doses.append(plan.dose(Calculation(algorithm, spacing_cm=spacing_cm).settings(), grid))
+                seconds.append(f"{timing.calculation_cpu_seconds:.2f}")
+            figures = [f"{p:+z.2f}" for p in differences_percent(*doses, skin_of(plan.patient, grid))]
+            print(f"| {' | '.join([name, algorithm.upper(), *figures, *seconds])} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

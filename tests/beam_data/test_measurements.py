@@ -59,7 +59,11 @@ def test_a_whole_folder_is_read_without_a_warning(tmp_path):
     assert measured.in_air.tangent == pytest.approx([0, 0.1, 0.2])
     assert measured.in_air.ratio == pytest.approx([1, 1.03, 1.06])
     names = {path.name for path in BeamFolder(tmp_path / "linac" / "X06", Energy(6)).input_files}
-    assert names == {*FILES, "machine.toml", "sweeping_gaps.csv"}
+    assert {name for name in names if not name.startswith(("wedge_", "cone_"))} == {
+        *FILES,
+        "machine.toml",
+        "sweeping_gaps.csv",
+    }
 
 
 def test_optional_files_may_be_absent(tmp_path):

@@ -163,7 +163,7 @@ def test_a_bad_preference_is_refused_by_its_line(tmp_path, text):
 
 @pytest.mark.usefixtures("tps")
 def test_pointers_lead_from_the_current_or_the_home_directory_to_the_beam_data():
-    with pytest.raises(InputError, match="--beam-data"):
+    with pytest.raises(InputError, match="`beam_data"):
         find_beam_data()
     for start in (Path("home"), Path()):
         (start / "my resources" / "beams").mkdir(parents=True)

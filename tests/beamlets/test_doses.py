@@ -54,7 +54,7 @@ def errors_percent(file, expected, **options):
 
 
 def worst_percent(file, expected, **options):
-    """Below the phantom's top voxels. In those a beamlet's dose is kept from going negative beside its edge."""
+    """Below the phantom's top voxels. In those, the troughs beside each beamlet are filled."""
     return np.abs(errors_percent(file, expected, **options)[:, 1:]).max()
 
 
@@ -100,11 +100,11 @@ def test_a_commissioned_beam_differs_only_by_what_depends_on_the_aperture(comput
 
 
 def test_the_far_part_makes_up_for_a_narrow_context_and_a_high_threshold(compute, ideal_model):
-    file, expected = compute(context_radius_cm=1, threshold=0.01), broad(ideal_model)
+    file, expected = compute(context_radius_cm=1, threshold=0.003), broad(ideal_model)
     assert worst_percent(file, expected, far=False) > 4 and worst_percent(file, expected) < 2
     assert file.dose(np.ones(file.count)).values.sum() == pytest.approx(expected.sum(), rel=0.01)
     near = file.matrix().near
-    assert all(near[:, [n]].data.min() >= 0.01 * near[:, [n]].max() for n in range(file.count))
+    assert all(near[:, [n]].data.min() >= 0.003 * near[:, [n]].max() for n in range(file.count))
 
 
 def test_each_column_is_the_dose_of_its_own_opening(compute, ideal_model):

@@ -173,5 +173,5 @@ def test_a_small_field_gets_finer_rays_unless_the_spacing_is_given(dose):
     fine, default, given = (
         doses(dose("--field", "1x1", *more))[0] for more in (("--spacing", 0.125), (), ("--spacing", 0.5))
     )
-    assert default == pytest.approx(fine, rel=0.04)
-    assert given < 0.9 * fine
+    assert default == pytest.approx(fine, rel=0.01)
+    assert given < 0.95 * fine

@@ -32,9 +32,9 @@ DEMO = read_measurements(BeamFolder(beamdata.FOLDER / "demo-machine" / "X06", En
 P95_LIMITS = {Algorithm.CC: 1.0, Algorithm.PB: 0.5}
 
 
-def assert_profiles_agree(model, profiles, algorithm):
+def assert_profiles_agree(model, profiles, algorithm, inner_percent=1):
     for found in agreement.compare_profiles(model, profiles, algorithm):
-        assert found.inner_percent < 1
+        assert found.inner_percent < inner_percent
         assert found.profile.axis == "diagonal" or found.edge_mm < 1
         assert found.tail_percent < 1.5
 
@@ -120,7 +120,7 @@ def test_an_unflattened_beam_with_a_known_head():
         curves = [*fitted_depth_doses(measured), smooth_depth_dose(linac.depth_dose(14.0, random))]
         for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
             assert found.p95_percent < P95_LIMITS[algorithm]
-        assert_profiles_agree(model, unseen, algorithm)
+        assert_profiles_agree(model, unseen, algorithm, inner_percent=1.2)  # 1% is for fitted fields
         errors = [
             abs(found.difference_percent) for found in agreement.compare_outputs(model, factors, algorithm)
         ]
@@ -174,4 +174,4 @@ def test_a_measured_beam_and_a_field_left_out_of_it(reference_data, beam):
         ):
             assert found.p95_percent < P95_LIMITS[algorithm]
             assert min(found.curve.scan.field_cm) < 3 or found.build_up_gamma() <= 1
-        assert_profiles_agree(model, unseen, algorithm)
+        assert_profiles_agree(model, unseen, algorithm, inner_percent=1.2)  # 1% is for fitted fields

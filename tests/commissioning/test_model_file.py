@@ -51,8 +51,10 @@ def test_version_1_is_migrated_with_each_algorithms_own_tables(tmp_path):
 
 def test_corrections_are_kept_under_any_name_and_a_missing_one_has_a_remedy(tmp_path, ideal_model):
     model = read_model(VERSION_1)[0]
-    with pytest.raises(InputError, match=r"algorithm a/β.*generate-beam-parameters"):
-        model.corrections("a/β")
+    with pytest.raises(InputError, match=r"algorithm mc.*generate-beam-parameters --algorithm mc"):
+        model.corrections("mc")
+    with pytest.warns(UserWarning, match="takes the corrections of cc"):
+        assert model.corrections("a/β") is model.cc
     write_model(tmp_path / "model.h5", model.corrected("a/β", calibration_constant=2.0), {})
     assert read_model(tmp_path / "model.h5")[0].corrections("a/β").calibration_constant == 2
 

@@ -47,8 +47,8 @@ def gpu(monkeypatch, tmp_path):
     def convolve(patient, directions, model, settings, *rest):
         def work(on_cpu, factor):
             coarse = replace(on_cpu, spacing_across_cm=1, spacing_along_cm=1)
-            volume, points = sum_dose(patient, directions[:1], model, coarse, *rest)
-            return replace(volume, values=factor * volume.values), points
+            dose = sum_dose(patient, directions[:1], model, coarse, *rest)
+            return replace(dose, values_gy=factor * dose.values_gy)
 
         return gpu.run(settings, work)
 

@@ -132,8 +132,8 @@ def test_corners_outside_the_body_count_only_when_those_inside_weigh_too_little(
     fan = FanGrid(Plane((-1.0, -1.0), (2.0, 2.0), (2, 2)), 100, 100, 1.0, 3)
     nodes = np.array([-1, 3, 5], np.float32)[:, None, None] * np.ones((3, 2, 2), np.float32)
     dose = MatrixDose(phantom_geometry(100, 100), (without_layer(fan, nodes),))
-    points_cm = np.array([[0, depth_cm, 0] for depth_cm in (1.25, 0.6, 0.25, 2.5)])
-    assert sample_points(dose, points_cm) == pytest.approx([3.5, 3, 1.5, 0], abs=1e-3)
+    points_cm = np.array([[0, depth_cm, 0] for depth_cm in (1.25, 0.25, 0.01, 2.5)])
+    assert sample_points(dose, points_cm) == pytest.approx([3.5, 3, 1.02, 0], abs=1e-3)
 
 
 def slowly_sampled(dose, points_cm):
@@ -148,7 +148,7 @@ def slowly_sampled(dose, points_cm):
             map_coordinates(values.astype(float), place[held].T, order=1)
             for values in (np.maximum(nodes, 0), nodes > 0, np.abs(nodes))
         )
-        expected[held] = np.where(weight > 0.5, inside / np.maximum(weight, 0.5), every)
+        expected[held] = np.where(weight > 0.02, inside / np.maximum(weight, 0.02), every)
     return expected
 
 
@@ -171,7 +171,7 @@ def test_sampling_agrees_with_a_library_for_any_body_and_row_length(gantry, coll
     expected = slowly_sampled(dose, points_cm)
 
     add_to_grid(dose, grid, body, total, slice(0, 4))
-    # Rounding may put a rare point on the other side of a matrix's edge, or of half the weight.
+    # Rounding may put a rare point on the other side of a matrix's edge, or of the least weight.
     for wrong in (sample_points(dose, points_cm) - expected, total.ravel() - 1 - expected * body.ravel()):
         assert np.mean(np.abs(wrong) < 1e-3) > 0.998
 

@@ -113,7 +113,7 @@ def test_a_stored_file_of_version_1_opens(tps):
         ({"format": "else"}, "no EPID kernel"),
         ({"gain": 0}, "damaged"),
         ({"gain": float("nan")}, "damaged"),
-        ({"algorithm": "mc"}, "damaged"),
+        ({"algorithm": "fast"}, "damaged"),
         ({"energy": None}, "damaged"),
         ({"fields": [{}]}, "damaged"),
         ({"flood": {"radii_cm": [], "ratios": []}}, "damaged"),

@@ -119,7 +119,7 @@ def test_a_real_log_gives_its_plans_dose(log, plan, beams, reference_data, demo_
         for delivery in (tps_cli.Planned(beams, 20), tps_cli.Logged(log, beams, 20))
     )
     assert [str(check) for check in logged.records[0].checks if not check.passed] == []
-    limit = 0.02 if log.suffix == ".trf" else 0.01  # the Elekta's leaves really were up to 2.5 mm off
+    limit = 0.025 if log.suffix == ".trf" else 0.01  # the Elekta's leaves really were up to 2.5 mm off
     assert np.abs(logged.dose.values - planned.dose.values).max() < limit * planned.dose.values.max()
 
 

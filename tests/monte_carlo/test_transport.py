@@ -23,7 +23,7 @@ LADDER = tables.Ladder.for_voxels(0.25, has_gas=False)
 
 @pytest.mark.parametrize(("mv", "material"), [(6, Material.WATER), (18, Material.BONE)])
 def test_energy_is_conserved(mv, material):
-    assert absorbed_share(mv, material, 20_000) == pytest.approx(1, abs=0.01)
+    assert absorbed_share(mv, material, 100_000) == pytest.approx(1, abs=0.01)
 
 
 def test_the_dose_in_equilibrium_does_not_depend_on_the_density():
@@ -44,7 +44,9 @@ def test_the_kerma_is_nist_s():
     rows = np.arange(300, 680, 20)  # 0.1 to 2 MeV, where electrons radiate under 0.5%
     energy_mev = tables.LOWEST_MEV * np.exp((rows + 0.5) / tables.PHOTON_ROWS_PER_LOG)
     kerma = tables.photon_table(LADDER)[rows, Material.WATER][:, tables.LOCAL_KERMA : tables.PAIR_KERMA + 1]
-    assert kerma.sum(axis=1) == pytest.approx(absorption_per_cm(energy_mev), rel=0.012)
+    ratios = kerma.sum(axis=1) / absorption_per_cm(energy_mev)
+    assert ratios[2:] == pytest.approx(1, abs=0.012)
+    assert ratios[:2] == pytest.approx(1, abs=0.02)  # Compton's electrons are taken as free
 
 
 @pytest.mark.parametrize("has_gas", [False, True])

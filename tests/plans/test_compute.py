@@ -120,9 +120,9 @@ def test_the_grid_follows_the_spacing_or_another_dose(run):
 
 def test_a_peak_too_narrow_for_the_spacing_is_warned_of(run):
     arguments = ("compute-dose", "--phantom", "8x8x8", "--field")
-    assert said(run(*arguments, "2x2").json, "Use --spacing 0.25")
+    assert said(run(*arguments, "2x2", "--spacing", 0.5).json, "Use --spacing 0.2")
     assert not said(run(*arguments, "2x2", "--spacing", 0.25).json, "peak")
-    assert not said(run(*arguments, "3x3").json, "peak")
+    assert not said(run(*arguments, "2x2").json, "peak")
 
 
 def test_progress_runs_once_through_all_beams(install, ideal_model, tmp_path):
@@ -130,8 +130,8 @@ def test_progress_runs_once_through_all_beams(install, ideal_model, tmp_path):
     beam, steps = BeamChoice(install(ideal_model).path.parents[1]), []
     with collect_warnings(), listen_to_progress(lambda *step: steps.append(step)):
         compute_dose(case, Planned(arc_step_deg=20), beam=beam, calculation=Calculation(spacing_cm=1))
-    done = [done for description, done, total in steps if (description, total) == ("Computing the dose", 4)]
-    assert done == sorted(done) and {0, 2, 4} <= set(done)
+    done = [done for description, done, total in steps if (description, total) == ("Computing the dose", 400)]
+    assert done == sorted(done) and {0, 200, 400} <= set(done)
 
 
 @pytest.mark.parametrize(

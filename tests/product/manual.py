@@ -90,5 +90,6 @@ def write_planned_dose(algorithm):
     dose = tps.compute_dose(
         tps.CaseChoice("export"), calculation=tps.Calculation(algorithm), out="recomputed.dcm"
     ).dose
-    origin_mm, offsets_mm = 10 * np.array(dose.grid.origin_cm), 10.0 * np.arange(dose.grid.counts[2])
-    m.save(m.rtdose(dose.values, origin_mm, (10, 10), offsets_mm), "export/planned.dcm")
+    origin_mm, step_mm = 10 * np.array(dose.grid.origin_cm), 10 * dose.grid.spacing_cm[0]
+    offsets_mm = step_mm * np.arange(dose.grid.counts[2])
+    m.save(m.rtdose(dose.values, origin_mm, (step_mm, step_mm), offsets_mm), "export/planned.dcm")

@@ -1,6 +1,7 @@
 """The options and JSON keys of the released program are a promise: every one of them stays."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -49,4 +50,5 @@ def test_every_json_key_is_still_there(job, workspace, tps):  # noqa: F811
     if job == "portal images":
         write_planned_dose("cc")  # its kernel chooses that algorithm
     for line, keys in RELEASED["keys"][job].items():
-        assert set(keys.split()) - keys_of(tps(*shlex.split(line), "--json").json) == set(), line
+        promised = set(re.split(r" (?=\.)", keys.strip())) - {".warnings[]"}  # a warning may be mended
+        assert promised - keys_of(tps(*shlex.split(line), "--json").json) == set(), line

@@ -24,7 +24,7 @@ def messages():
 
 
 def test_no_message_below_the_command_line_names_a_flag_but_in_a_whole_command():
-    without_commands = ((name, re.sub(r"`tps [^`]*`", "", text)) for name, text in messages())
+    without_commands = ((name, re.sub(r"`(tps|pip) [^`]*(`|$)", "", text)) for name, text in messages())
     assert [(name, text) for name, text in without_commands if re.search(r"(^|[ (`])--[a-z]", text)] == []
 
 

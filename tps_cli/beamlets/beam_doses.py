@@ -60,7 +60,7 @@ def check_size(job: Job, beam: BeamletBeam) -> None:
 
 
 def _fill_troughs(dose: np.ndarray) -> None:
-    """A sharpened edge leaves troughs below zero near the skin. Each plane fills its own, and keeps its sum."""
+    """A sharpened edge leaves negative troughs near the skin. Each plane fills them and keeps its sum."""
     shallow = np.flatnonzero(dose.min(axis=(1, 2)) < 0)
     planes = np.maximum(dose[shallow], 0)
     kept = np.maximum(dose[shallow].sum(axis=(1, 2)), 0) / np.maximum(planes.sum(axis=(1, 2)), 1e-30)

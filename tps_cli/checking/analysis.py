@@ -15,6 +15,8 @@ from tps_cli.core.structures import Roi, StructureSet
 from tps_cli.evaluation.comparison import DEFAULT_METRICS, Comparison, compare
 from tps_cli.evaluation.dvh import Metric
 from tps_cli.evaluation.gamma_criteria import GammaCriteria
+from tps_cli.evaluation.goals import Goal
+from tps_cli.formats.goals_file import read_goals
 from tps_cli.physics.body import NO_ANATOMY
 
 COMPARING_BYTES = 24  # for each voxel of the reference, beside the two doses
@@ -30,6 +32,7 @@ class Analysis:
     within: Roi | None
     targets: Mapping[Roi, str]  # each with its source
     metrics: Sequence[Metric]
+    goals: Sequence[Goal] = ()  # that the evaluated dose must meet
 
     @classmethod
     def of(
@@ -43,6 +46,7 @@ class Analysis:
         within: str | None,
         targets: Sequence[str],
         metrics: Sequence[str],
+        goals: Path | None = None,
         referenced: Collection[int | str] = (),
     ) -> "Analysis":
         """The `rois` are by default all but couch, fixation and bolus. `referenced` are a plan's targets."""
@@ -57,6 +61,7 @@ class Analysis:
             None if within is None else structures.find(within),
             target_rois(structures, targets, referenced),
             tuple(dict.fromkeys([*DEFAULT_METRICS, *map(Metric.parse, as_texts(metrics))])),
+            read_goals(goals, structures) if goals else (),
         )
 
     def warn_of_odd_criteria(self, reference: Volume) -> None:

@@ -63,6 +63,7 @@ def check_plan(
     high_dose_percent: float = HIGH_DOSE_PERCENT,
     target_percent: float = TARGET_PERCENT,
     targets: Sequence[str] = (),
+    goals: AnyPath | None = None,
     rescale: bool = False,
     rois: Sequence[str] = (),
     within: str | None = None,
@@ -77,7 +78,8 @@ def check_plan(
     `dose` chooses among several RTDOSE, `beam` the models, and `calculation` how to compute. The plan passes
     when gamma meets `criteria`, the high dose's mean is within `high_dose_percent`, each target's is within
     `target_percent`, nearly all the high dose was compared, and the files belong together. `targets` names
-    ROIs in place of those that the case marks as targets. `rescale` compares the shapes alone.
+    ROIs in place of those that the case marks as targets. `goals` is a CSV file of goals that the computed
+    dose must meet too. `rescale` compares the shapes alone.
 
     Gamma counts in the body, and in the ROI `within`. The `rois`, by default all, get DVHs with `metrics`
     such as "V20Gy" beside the usual ones. Both doses are given at the CSV file's `points`, or the isocentres.
@@ -85,7 +87,7 @@ def check_plan(
     never rescaled.
     """
     points, out, dvh, save_dose = as_path(points), as_path(out), as_path(dvh), as_path(save_dose)
-    calculation, delivery = calculation or Calculation(), delivery or Planned()
+    calculation, delivery, goals = calculation or Calculation(), delivery or Planned(), as_path(goals)
     outputs = tuple(filter(None, [out, dvh, save_dose]))
     check_report_name(out, REPORT_ENDINGS)
     with collect_warnings() as warnings:
@@ -93,12 +95,12 @@ def check_plan(
         setup = PatientSetup(case if isinstance(case, CaseChoice) else CaseChoice(case))
         assert setup.case
         plan, contours = setup.case.require_plan(), setup.case.structures
-        if not contours and (rois or within is not None or targets or metrics or dvh):
+        if not contours and (rois or within is not None or targets or metrics or dvh or goals):
             raise InputError(
                 "ROIs and DVHs need contours", "Export the RTSTRUCT too.", file=setup.case.folder
             )
         asked = criteria, high_dose_percent, target_percent, rescale, rois, within, targets, metrics
-        analysis = Analysis.of(contours, *asked, plan.target_rois)
+        analysis = Analysis.of(contours, *asked, goals, plan.target_rois)
         with timed() as timing:
             delivered = delivery.deliver(setup, beam or BeamChoice(), settings)
         if scope := dose_scope(setup, delivered):
@@ -107,11 +109,11 @@ def check_plan(
         analysis.warn_of_odd_criteria(planned.volume)
         settings = as_planned(_quiet_enough(settings, analysis), planned)
         again = Recomputation(setup, setup.case, delivered, planned, settings, calculation.cache)
-        check_outputs(outputs, inputs := [*filter(None, [points]), *again.inputs])
+        check_outputs(outputs, inputs := [*filter(None, [points, goals]), *again.inputs])
         points_cm = read_points(points, phantom=False) if points else again.isocentres_cm
         with timed(timing):
             comparison = again.compare(analysis, points_cm)
-            verdict = again.judge(comparison, analysis)
+            verdict = again.judge(comparison, analysis).with_goals(comparison, analysis)
         warn_of_dose_kind(settings, planned, again.anatomy.patient)
         if save_dose:
             description = f"{model_names(delivered)}, {settings.label}"

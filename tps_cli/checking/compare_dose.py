@@ -42,6 +42,7 @@ def compare_dose(
     high_dose_percent: float | None = None,
     target_percent: float | None = None,
     targets: Sequence[str] = (),
+    goals: AnyPath | None = None,
     rescale: bool = False,
     structures: AnyPath | None = None,
     rois: Sequence[str] = (),
@@ -55,14 +56,16 @@ def compare_dose(
 
     With `all_checks`, or any of `high_dose_percent`, `target_percent` and `targets`, the verdict is that of
     `check_plan`. Without, a warning says when that would fail. `rescale` compares the shapes alone.
+    `goals` is a CSV file of goals that `evaluated` must meet too.
 
     `structures` is an RTSTRUCT, whose `rois` (by default all) get DVHs, with `metrics` such as "V20Gy" beside
     the usual ones. `within` names the ROI that gamma is limited to, and `points` a CSV file of points to give
     both doses at. `out` is the report to write, a PDF or an HTML page, and `dvh` a CSV file of the DVHs.
     """
     structures, points, out, dvh = as_path(structures), as_path(points), as_path(out), as_path(dvh)
-    if structures is None and (rois or within is not None or targets or metrics or dvh):
+    if structures is None and (rois or within is not None or targets or metrics or dvh or goals):
         raise InputError("ROIs and DVHs need contours", "Give an RTSTRUCT as `structures`.")
+    goals = as_path(goals)
     check_report_name(out, REPORT_ENDINGS)
     all_checks = all_checks or bool(targets) or (high_dose_percent, target_percent) != (None, None)
     limits = (
@@ -76,10 +79,10 @@ def compare_dose(
             for role, side in (("reference", wanted), ("evaluated", found))
             if side.header
         }
-        inputs = tuple(filter(None, [*files.values(), structures, points]))
+        inputs = tuple(filter(None, [*files.values(), structures, points, goals]))
         check_outputs([out, dvh], inputs)
         contours = read_structures(structures) if structures else StructureSet(())
-        analysis = Analysis.of(contours, criteria, *limits, rescale, rois, within, targets, metrics)
+        analysis = Analysis.of(contours, criteria, *limits, rescale, rois, within, targets, metrics, goals)
         if wanted.header and found.header:
             _warn_of_mismatch(wanted.header, found.header)
         if wanted.header:
@@ -94,6 +97,7 @@ def compare_dose(
                 wanted.volume, found.volume, points_cm, blamed, extended=found.extended
             )
             verdict = _judge(comparison, analysis, contours, identity, all_checks)
+            verdict = verdict.with_goals(comparison, analysis)
     subject = [("Reference", str(wanted)), ("Evaluated", str(found))]
     uids = [
         (f"{role} UID", side.header.uid)

@@ -1,5 +1,6 @@
 """A judged comparison with all that is said about it, and the files that can be made of it."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -59,7 +60,7 @@ class DoseComparison(Result):
         return x, y, z
 
     def _summary(self) -> str:
-        return self.verdict.line
+        return textwrap.shorten(self.verdict.line, 150)
 
     def _keys(self) -> dict[str, Any]:
         return self.comparison.to_dict() | self.verdict.to_dict()

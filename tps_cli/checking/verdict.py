@@ -16,6 +16,7 @@ from tps_cli.evaluation.checks import Check, high_or_low, rounded_down
 from tps_cli.evaluation.comparison import Comparison
 from tps_cli.evaluation.gamma import PASSING_GAMMA
 from tps_cli.evaluation.gamma_criteria import Grade
+from tps_cli.evaluation.goals import GoalResult, judge_goals
 from tps_cli.evaluation.sampling import centre_of_largest_cm
 
 COVERAGE_PERCENT = 95.0  # as much may go uncompared as gamma lets fail
@@ -37,10 +38,16 @@ class Verdict:
     targets: tuple[Target, ...] = ()
     gamma_grade: Grade = Grade.PASS
     rescaled: bool = False
+    goals: tuple[GoalResult, ...] = ()
 
     def adding(self, *checks: Check) -> "Verdict":
-        """With further checks, such as those of a delivery or of a plan's goals."""
+        """With further checks, such as those of a delivery."""
         return replace(self, checks=self.checks + checks)
+
+    def with_goals(self, comparison: Comparison, analysis: Analysis) -> "Verdict":
+        """With a check for each goal, on the evaluated dose."""
+        results = judge_goals(comparison.evaluated, analysis.goals)
+        return replace(self.adding(*(result.check for result in results)), goals=results)
 
     @property
     def of_gamma(self) -> "Verdict":
@@ -98,6 +105,7 @@ class Verdict:
             "summary": self.line,
             "checks": [check.to_dict() for check in self.checks],
             "targets": [target.to_dict() for target in self.targets],
+            **({"goals": [result.to_dict() for result in self.goals]} if self.goals else {}),
         }
 
 

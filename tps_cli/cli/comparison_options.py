@@ -97,6 +97,15 @@ TargetOption = Annotated[
         rich_help_panel=_MEANS,
     ),
 ]
+GoalsOption = Annotated[
+    Path | None,
+    Option(
+        metavar="GOALS.csv",
+        help="Clinical goals that the evaluated dose must meet too: roi,goal,priority.",
+        show_default="none",
+        rich_help_panel=_DVH,
+    ),
+]
 StructuresOption = Annotated[
     Path | None,
     Option(metavar="RTSTRUCT.dcm", help="Contours, for DVHs.", show_default="no DVHs", rich_help_panel=_DVH),

@@ -13,7 +13,10 @@ from tps_cli.core.materials import ALL_WATER, UNNAMED, MaterialTable
 
 @dataclass(frozen=True, eq=False)
 class Patient:
-    """A patient or a phantom. Everything with density attenuates; dose is given only in the body."""
+    """A patient or a phantom on a `grid`. All that has a `density` attenuates; only the `body` gets dose.
+
+    For Monte Carlo, `materials` names what voxels are made of, and `material_table` does so by density.
+    """
 
     grid: Grid
     density: np.ndarray  # float32, electron density relative to water; 0 in the air around the body

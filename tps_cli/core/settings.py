@@ -95,7 +95,8 @@ class Settings:
         settings = self
         for own, name in product(used, SPACINGS):
             if own.get(name, math.inf) < getattr(settings, name):
-                source = f"chosen for the beam, within {getattr(self, name):g} cm"
+                limit = f"{getattr(self, name):g} cm of {self.sources.get(name, 'the default')}"
+                source = f"chosen for the beam, within the {limit}"
                 settings = settings.overridden(source, **{name: own[name]})
         return settings
 

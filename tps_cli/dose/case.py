@@ -105,7 +105,12 @@ class PlannedDose:
 
 @dataclass(frozen=True)
 class CaseChoice:
-    """Names a patient case: its folder, the choices of `load_case`, and those of `build_patient`."""
+    """The patient whose DICOM files are in `folder`.
+
+    `plan`, `structures` and `ct` choose where there are several, and `body` names the outer ROI.
+    `densities` and `materials` override those of ROIs by name. The CT is read through the CSV files
+    `density_curve` and `material_table`.
+    """
 
     folder: AnyPath
     plan: Choice = None

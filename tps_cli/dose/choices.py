@@ -19,13 +19,17 @@ from tps_cli.physics.model import BeamModel
 
 @dataclass(frozen=True)
 class BeamChoice:
-    """What is left out is found: the folder through the resources, and the only beam that fits."""
+    """The beam of that `machine` and `energy` in the folder `beam_data`.
+
+    What is left out is found: the folder through `resources`, and the only beam that fits. Where several do,
+    `chooser` is asked.
+    """
 
     beam_data: AnyPath | None = None
     machine: str | None = None
     energy: str | int | None = None
     resources: AnyPath | None = None
-    chooser: Chooser | None = field(default=None, compare=False, repr=False)  # asked when several fit
+    chooser: Chooser | None = field(default=None, compare=False, repr=False)
 
     @property
     def root(self) -> Path:
@@ -41,7 +45,14 @@ class BeamChoice:
 
 @dataclass(frozen=True)
 class Calculation:
-    """What is left out comes from the preference files in `resources`, or else from the defaults."""
+    """How to compute. What is left out comes from the preference files in `resources`, or is the default.
+
+    `algorithm` is cc, pb or mc, and `device` is auto, cpu or cuda. `cache` keeps each beam's dose for the
+    next run. Collapsed cone has an `integrator`. It and pencil beam take an exact `spacing_cm`, and with
+    `converged` put everything on one fine matrix. Monte Carlo runs from its `seed` until it reaches
+    `uncertainty_percent`, and its `dose_to` is water or medium. Its batches, or several cases, go to so many
+    Dask `workers` on this computer, or to the cluster of that `scheduler`.
+    """
 
     algorithm: Algorithm | str | None = None
     integrator: Integrator | str | None = None
@@ -53,8 +64,8 @@ class Calculation:
     uncertainty_percent: float | None = None  # Monte Carlo's: the mean 1 σ above half the maximum
     seed: int | None = None
     dose_to: DoseTo | str | None = None
-    workers: int | None = None  # Dask processes to start, for Monte Carlo's batches or several cases
-    scheduler: str | None = None  # or the address of a cluster
+    workers: int | None = None
+    scheduler: str | None = None
 
     def settings(self, kernel_algorithm: str | None = None) -> Settings:
         """The algorithm is the chosen one, or else an EPID kernel's, or else that of the preference file."""

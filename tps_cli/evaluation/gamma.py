@@ -171,7 +171,7 @@ def points_outside(grid: Grid, counted: np.ndarray, other: Grid) -> int:
         )
     if outside:
         warn(
-            f"{outside:,} of the {total:,} points compared ({100 * outside / total:.2g}%) lie outside the "
+            f"{outside:,} of the {total:,} points compared ({100 * outside / total:.3g}%) lie outside the "
             "evaluated grid. They are counted, and fail unless they find a match inside it."
         )
     return outside

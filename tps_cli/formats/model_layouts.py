@@ -125,7 +125,7 @@ _STEREOTACTIC_CONE = Record(
 )
 _VERSION_2 = Record(
     BeamModel,
-    **(_BEAM | {"near": _CONES_2}),
+    **(_BEAM | {"near": _CONES_2, "far": _CONES_2}),
     head=_HEAD_2,
     by_algorithm=ByName(_CORRECTIONS_2),
     leaves=Optional(_LEAVES),

@@ -47,6 +47,7 @@ def check_plan(
     within: comparing.WithinOption = None,
     roi: comparing.RoiOption = None,
     metric: comparing.MetricOption = None,
+    goals: comparing.GoalsOption = None,
     dvh: comparing.DvhOption = None,
     points: Annotated[
         Path | None,
@@ -115,6 +116,7 @@ def check_plan(
                 rois=roi or (),
                 within=within,
                 metrics=metric or (),
+                goals=goals,
                 points=points,
                 out=report,
                 dvh=dvh,

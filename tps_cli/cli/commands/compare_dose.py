@@ -24,6 +24,7 @@ def compare_dose(
     structures: options.StructuresOption = None,
     roi: options.RoiOption = None,
     metric: options.MetricOption = None,
+    goals: options.GoalsOption = None,
     dvh: options.DvhOption = None,
     points: options.PointsOption = None,
     out: Annotated[
@@ -56,6 +57,7 @@ def compare_dose(
             rois=roi or (),
             within=within,
             metrics=metric or (),
+            goals=goals,
             points=points,
             out=out,
             dvh=dvh,

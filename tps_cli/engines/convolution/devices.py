@@ -106,7 +106,7 @@ def _has_gpu() -> bool:
 @cache
 def _obstacle() -> tuple[str, str] | None:
     """Why the CUDA kernels cannot run, and the remedy."""
-    install = 'Install it with pip install "tps-cli[cuda]"'
+    install = 'Install it with `pip install "tps-cli[cuda]"`'
     if not find_spec("numba_cuda"):
         return "numba-cuda is not installed", install
     if not (is_simulated() or _has_gpu()):
@@ -119,7 +119,7 @@ def _obstacle() -> tuple[str, str] | None:
             if not cuda.is_supported_version() or not cuda.cudadrv.nvvm.is_available():
                 return "numba-cuda finds no CUDA compiler that it supports", install
     except (ImportError, AttributeError) as error:
-        upgrade = 'Upgrade it with pip install --upgrade "tps-cli[cuda]"'
+        upgrade = 'Upgrade it with `pip install --upgrade "tps-cli[cuda]"`'
         return f"numba-cuda does not load beside Numba {numba.__version__} ({error})", upgrade
     except Exception as error:  # drivers and their bindings fail in many ways
         return f"CUDA does not start ({error})", "Check the NVIDIA driver with nvidia-smi"

@@ -120,7 +120,7 @@ def run_until(tallies: Sequence[Tally], wanted_percent: float, seed: int, run: R
         stop = min(max(planned + planned % 2, done + 2), 8 * done)  # the estimate improves on the way
     report_progress(PROGRESS, 1, 1)
     if percent > wanted_percent:
-        warn(f"Only stray radiation reaches the body, so Monte Carlo stopped at a noise of {percent:.2g}%.")
+        warn(f"Only stray radiation reaches the body, so Monte Carlo stopped at a noise of {percent:.3g}%.")
     return percent
 
 
