@@ -40,7 +40,8 @@ def _pair(results, figure):
 
 def depth_dose_figures(model, curves):
     results = [
-        agreement.compare_depth_doses(model, curves, Settings(algorithm)) for algorithm in FITTED_ALGORITHMS
+        agreement.compare_depth_doses(model, curves, Settings(algorithm, refine_small_fields=True))
+        for algorithm in FITTED_ALGORITHMS
     ]
     return [_pair(results, lambda a: a.p95_percent), _pair(results, lambda a: a.build_up_gamma())]
 

@@ -1,6 +1,5 @@
 """The default dose against that at 0.1 cm: python -m benchmarks.resolution [PLAN...]"""
 
-import shutil
 import sys
 import tempfile
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks.reference_data import reference_path
+from benchmarks.reference_data import copied, reference_path
 from tps_cli import BeamChoice, Calculation, generate_beam_parameters, use_threads
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
@@ -95,10 +94,7 @@ def differences_percent(dose, fine, skin):
 
 def main():
     with tempfile.TemporaryDirectory() as folder, collect_warnings(), use_threads(1):
-        source = reference_path("third-party/beams/elekta-sl25")
-        shutil.copytree(source, Path(folder, source.name), copy_function=shutil.copyfile)
-        Path(folder, source.name, "X06").chmod(0o755)
-        beam = BeamChoice(folder, source.name, 6)
+        beam = BeamChoice(folder, copied("third-party/beams/elekta-sl25", Path(folder)).name, 6)
         model = generate_beam_parameters(beam).model
         plans = {
             "tangents": lambda algorithm: tangents(model, algorithm),

@@ -1,6 +1,5 @@
 """Hard wedges against measured scans that their fit did not see, and what a wedged field costs."""
 
-import shutil
 import tempfile
 import time
 from dataclasses import replace
@@ -10,7 +9,7 @@ import numpy as np
 
 import tps_cli as tps
 from benchmarks.measured_beams import print_table
-from benchmarks.reference_data import reference_path
+from benchmarks.reference_data import copied, reference_path
 from tps_cli.commissioning.accessories import read_accessories, with_accessories
 from tps_cli.commissioning.agreement import compare_depth_doses, compare_factors
 from tps_cli.commissioning.commission import FITTED_ALGORITHMS, commission
@@ -33,9 +32,7 @@ def elekta(root, energy):
     """A beam folder with the open and the wedged scans."""
     folder = root / "elekta-sl25" / energy
     for source in ("beams", "wedges"):
-        found = reference_path(f"third-party/{source}/elekta-sl25/{energy}")
-        shutil.copytree(found, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
-        folder.chmod(0o755)
+        copied(f"third-party/{source}/elekta-sl25/{energy}", folder.parent)
     heading = "wedge,field_x_cm,field_y_cm,ssd_cm,depth_cm,wedged_over_open"
     (folder / "wedge_factors.csv").write_text(f"{heading}\n60,10,10,90,10,{USUAL_FACTORS[energy]}\n")
     return next(beam for beam in list_beams(root) if beam.name.endswith(energy))

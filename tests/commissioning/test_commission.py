@@ -120,7 +120,7 @@ def test_an_unflattened_beam_with_a_known_head():
         curves = [*fitted_depth_doses(measured), smooth_depth_dose(linac.depth_dose(14.0, random))]
         for found in agreement.compare_depth_doses(model, curves, Settings(algorithm)):
             assert found.p95_percent < P95_LIMITS[algorithm]
-        assert_profiles_agree(model, unseen, algorithm, inner_percent=1.2)  # 1% is for fitted fields
+        assert_profiles_agree(model, unseen, algorithm)
         errors = [
             abs(found.difference_percent) for found in agreement.compare_outputs(model, factors, algorithm)
         ]
