@@ -84,9 +84,11 @@ def test_dose_in_the_air_round_a_ball_does_not_come_back_in(compute, ideal_model
     ball = np.linalg.norm(np.indices(cube.grid.shape) - 27.5, axis=0) < 24.4
     patient = replace(cube, density=np.float32(ball), body=ball)
     field = replace(FIELD, jaws=Jaws.centred(13, 13), ssd_cm=93)
-    settings = Calculation().settings()
+    same_rays = Calculation(spacing_cm=0.25)  # by default a grazing beam gets closer ones than its beamlets
+    settings = same_rays.settings()
     expected = sum_dose(patient, field.directions(ideal_model, settings), ideal_model, settings, cube.grid)
-    errors = errors_percent(compute(VoxelPhantom(patient), field, beamlet_cm=1), expected.values_gy)
+    file = compute(VoxelPhantom(patient), field, calculation=same_rays, beamlet_cm=1)
+    errors = errors_percent(file, expected.values_gy)
     voxels_deep = distance_transform_edt(ball)
     # Single voxels on the steps of this surface differ by up to 10%, in the steepest part of the build-up.
     assert np.abs(errors[voxels_deep == 1]).mean() < 1 and np.abs(errors[voxels_deep > 3]).max() < 1.5

@@ -148,3 +148,12 @@ def test_a_planning_system_dose_has_its_maximum_where_it_is_known_to_be(tps, ref
     found = tps("compare-dose", folder / name, folder / name, "--points", "p.csv", "--json").json
     assert found["pass_rate"] == 100
     assert found["point_doses"][0]["evaluated_gy"] == pytest.approx(known["max_dose_gy"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("goal", "code"), [("mean >= 0.01 Gy", 0), ("max <= 0.01 Gy", 1)])
+def test_goals_join_the_verdict(tps, goal, code):
+    Path("goals.csv").write_text(f"roi,goal,priority\n[red]$x^$,{goal},1\n")
+    files = write("a.dcm"), write("b.dcm"), "--structures", write_box("s.dcm")
+    run = tps("compare-dose", *files, "--goals", "goals.csv", "--out", "report.html", "--json")
+    assert (run.code, run.json["pass_rate"], run.json["goals"][0]["met"]) == (code, 100, not code)
+    assert (goal in run.json["summary"]) == bool(code)

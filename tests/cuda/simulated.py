@@ -56,7 +56,7 @@ def make_model():
     for algorithm in (Algorithm.CC, Algorithm.PB):
         model = model.corrected(algorithm, off_axis=1 + 0.02 * rows - 0.03 * depths)
     fading = np.linspace(1, 0, model.contamination_gy.shape[1]) ** 3
-    return replace(model, contamination_gy=np.outer([1, 2, 3, 4], 3e-4 * fading))
+    return replace(model, contamination_gy=np.outer([1, 1, 2, 3, 4], 3e-4 * fading))
 
 
 class Ledger:

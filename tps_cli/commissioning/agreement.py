@@ -17,6 +17,7 @@ from tps_cli.commissioning.curves import (
 )
 from tps_cli.commissioning.outputs import accessory_factor, reference_factor
 from tps_cli.commissioning.tank import TankDose, axis_dose_gy, tank_dose
+from tps_cli.core.accessories import Wedge
 from tps_cli.core.notices import track
 from tps_cli.core.settings import Settings
 from tps_cli.core.threads import thread_map
@@ -27,6 +28,7 @@ from tps_cli.physics.phantom import phantom_points
 BUILD_UP_FROM_CM = 0.5
 INNER_SHARE, TAIL_FROM_CM = 0.8, 1.5
 _PENUMBRA_CM = 0.3  # at the isocentre: the inner 80% of a field under 3 cm would reach into it
+_WEDGED_LEVEL = 1.3  # times half the shoulder, which the tail beside a thick edge nearly reaches
 UNFITTED_SEED = 2  # so that Monte Carlo is not judged with the noise that it was fitted with
 _LEAST_TIED = 7  # readings, so that a sparse scan is not judged by the noise of one
 
@@ -70,7 +72,10 @@ class DepthDoseAgreement:
 
 @dataclass(frozen=True, eq=False)
 class ProfileAgreement:
-    """Doses are in per cent of the axis dose. A figure is None where the scan does not reach its region."""
+    """Doses are in per cent of the axis dose. A figure is None where the scan does not reach its region.
+
+    Under a wedge's thin side an error is in per cent of the dose there, and in a tail of the highest dose.
+    """
 
     profile: Profile
     algorithm: str
@@ -131,6 +136,7 @@ def _compare_profile(profile: Profile, dose: TankDose, algorithm: str, sad_cm: f
 
     edge_cm, slope = nominal_edge_cm(profile, sad_cm), trend(profile, sad_cm)
     level = edge_level(replace(profile, dose=profile.dose / slope), sad_cm)
+    level *= _WEDGED_LEVEL if isinstance(profile.accessory, Wedge) else 1
     penumbra_cm = _PENUMBRA_CM * (profile.ssd_cm + profile.depth_cm) / sad_cm
     inner_cm, off_axis_cm = min(INNER_SHARE * edge_cm, edge_cm - penumbra_cm), np.abs(position_cm)
     tied_cm = max(min(0.4 * edge_cm, 1.5), np.sort(off_axis_cm)[:_LEAST_TIED].max())
@@ -151,9 +157,9 @@ def _compare_profile(profile: Profile, dose: TankDose, algorithm: str, sad_cm: f
         profile,
         algorithm,
         computed,
-        worst(errors[off_axis_cm <= inner_cm + 1e-9]),
+        worst((errors / np.maximum(slope, 1))[off_axis_cm <= inner_cm + 1e-9]),
         None if profile.axis == "diagonal" else worst(edges_mm[np.isfinite(edges_mm)]),
-        worst(errors[off_axis_cm >= edge_cm + TAIL_FROM_CM]),
+        worst(errors[off_axis_cm >= edge_cm + TAIL_FROM_CM] / slope.max()),
     )
 
 

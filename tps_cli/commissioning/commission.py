@@ -38,7 +38,6 @@ from tps_cli.physics.phantom import phantom_points
 FITTED_ALGORITHMS = (Algorithm.CC, Algorithm.PB)  # those that are fitted to every scan, and reviewed
 SMALL_SIDE_CM = 3.0  # narrower fields lack lateral equilibrium, and show little of the scatter
 _POOR_FIT_PERCENT = 0.8
-_SHALLOW_TANK_CM = 24.0  # enough backscatter for the first 10 cm
 _OFF_AXIS_DEPTHS_CM = (5.0, 10.0, 20.0, 30.0)
 _STEPS = 6
 
@@ -199,7 +198,7 @@ def _photons_gy(model: BeamModel, curves: Sequence[SmoothDepthDose], *, build_up
         field_cm, field, ssd_cm = curve.scan.field_cm, curve.scan.field, curve.scan.ssd_cm
         if build_up:
             settings = fitting_settings(Algorithm.CC, field_cm, 0)
-            return axis_dose_gy(model, settings, field, ssd_cm, CONTAMINATION_DEPTHS_CM, _SHALLOW_TANK_CM)
+            return axis_dose_gy(model, settings, field, ssd_cm, CONTAMINATION_DEPTHS_CM)
         settings = fitting_settings(Algorithm.CC, field_cm, REFERENCE_DEPTH_CM)
         return axis_dose_gy(model, settings, field, ssd_cm, np.minimum(FIT_DEPTHS_CM, curve.span_cm[1]))
 

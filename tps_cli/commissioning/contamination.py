@@ -13,10 +13,9 @@ from tps_cli.engines.convolution.finishing import contamination_maps, contaminat
 from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, CONTAMINATION_SIGMAS_CM, BeamModel
 
 _AXIS = Plane((0.0, 0.0), (0.5, 0.5), (1, 1))
-_RIDGE = np.array([0.002, 0.03, 0.03, 0.03])  # on each term's weight; a wide one must earn its place
-_LOWEST_SHARE = np.array(
-    [-np.inf, -0.015, -0.015, -0.015]
-)  # of the dose at 10 cm: only photon misfit is negative
+_RIDGE = np.array([0.002, 0.03, 0.03, 0.03, 0.03])  # on each term's weight; a wide one must earn its place
+# Of the dose at 10 cm. Only the photons' misfit is negative.
+_LOWEST_SHARE = np.array([-np.inf, -0.015, -0.015, -0.015, -0.015])
 
 
 def fit_contamination(

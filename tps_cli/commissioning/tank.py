@@ -74,17 +74,16 @@ def tank_dose(
     field: TankField,
     ssd_cm: float,
     deepest_cm: float = 0.0,
-    tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> TankDose:
     """The dose of 1 MU. The tank is made deeper where `deepest_cm` needs that."""
-    tank = _tank(_deep_enough_cm(tank_depth_cm, deepest_cm))
+    tank = _tank(_deep_enough_cm(deepest_cm))
     geometry = phantom_geometry(ssd_cm, model.sad_cm)
     fluence = arriving(tank_fluence(model, settings.algorithm, field), tank, geometry)
     return partial(sample_points, on_device(settings, partial(beam_dose, tank, geometry, fluence, model)))
 
 
-def _deep_enough_cm(tank_depth_cm: float, deepest_cm: float) -> float:
-    return max(tank_depth_cm, float(np.ceil(deepest_cm + _BACKSCATTER_CM)))
+def _deep_enough_cm(deepest_cm: float) -> float:
+    return max(TANK_DEPTH_CM, float(np.ceil(deepest_cm + _BACKSCATTER_CM)))
 
 
 def axis_dose_gy(
@@ -93,17 +92,14 @@ def axis_dose_gy(
     field: TankField,
     ssd_cm: float,
     depth_cm: np.ndarray | float,
-    tank_depth_cm: float = TANK_DEPTH_CM,
 ) -> np.ndarray:
     deepest_cm, points_cm = float(np.max(depth_cm)), phantom_points(0, 0, depth_cm)
     if settings.algorithm != Algorithm.MC:
-        return tank_dose(model, settings, field, ssd_cm, deepest_cm, tank_depth_cm)(points_cm).astype(float)
+        return tank_dose(model, settings, field, ssd_cm, deepest_cm)(points_cm).astype(float)
     field_cm = opening_cm(field)
-    smooth = tank_dose(
-        model, fitting_settings(Algorithm.CC, field_cm, 0), field, ssd_cm, deepest_cm, tank_depth_cm
-    )
+    smooth = tank_dose(model, fitting_settings(Algorithm.CC, field_cm, 0), field, ssd_cm, deepest_cm)
     fluence, geometry = tank_fluence(model, Algorithm.MC, field), phantom_geometry(ssd_cm, model.sad_cm)
-    tank_cm = TANK_SIDE_CM, _deep_enough_cm(tank_depth_cm, deepest_cm), TANK_SIDE_CM
+    tank_cm = TANK_SIDE_CM, _deep_enough_cm(deepest_cm), TANK_SIDE_CM
     ratio = axis_ratio(model, settings, fluence, geometry, field_cm, tank_cm, smooth)
     return smooth(points_cm) * ratio(points_cm[:, 1])
 

@@ -6,6 +6,8 @@ newest layout. A change to what an entry means needs a new version, and a migrat
 
 from typing import Any
 
+import numpy as np
+
 from tps_cli.core.energy import Energy
 from tps_cli.core.machine import LeafSettings
 from tps_cli.formats.hdf5_layout import ARRAY, NUMBER, ByName, Entry, Json, Number, Optional, Record
@@ -61,6 +63,7 @@ _CORRECTIONS_1 = Record(
 def _from_version_1(cc: Corrections, pb: Corrections, **beam: Any) -> BeamModel:
     """It had a group for each of two algorithms, and only an ideal source had its spectrum from a table."""
     is_ideal = beam["fit"].get("spectrum", {}).get("form") == "table"
+    beam["contamination_gy"] = np.insert(beam["contamination_gy"], 1, 0, axis=0)  # it had no term of 0.8 cm
     return BeamModel(**beam, by_algorithm={"cc": cc, "pb": pb}, is_ideal=is_ideal)
 
 

@@ -21,7 +21,7 @@ from tps_cli.physics.measurements import FieldSize
 from tps_cli.physics.pencil import PENCIL_SIGMAS_CM, monte_carlo_pencil
 from tps_cli.physics.spectrum import Spectrum
 
-CONTAMINATION_SIGMAS_CM = np.array([0.0, 2.0, 5.0, 12.0])  # at the isocentre plane
+CONTAMINATION_SIGMAS_CM = np.array([0.0, 0.8, 2.0, 5.0, 12.0])  # at the isocentre plane
 CONTAMINATION_DEPTHS_CM = TABLE_DEPTHS_CM[:101]
 
 OFF_AXIS_DEPTH_STEP_CM = 2.5

@@ -13,10 +13,21 @@ from tps_cli.core.plane import FluenceMap
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.engines.convolution import collapsed_cone, pencil_beam
 from tps_cli.engines.convolution.backend import backend_of
-from tps_cli.engines.convolution.finishing import Finishing, contamination_maps, contamination_source
-from tps_cli.engines.convolution.layout import has_window, lay_out
+from tps_cli.engines.convolution.finishing import (
+    Finishing,
+    contamination_maps,
+    contamination_source,
+    with_hardened_build_up,
+)
+from tps_cli.engines.convolution.layout import Layout, has_window, lay_out
 from tps_cli.engines.convolution.matrix import FanGrid, Matrix, MatrixDose, NodeDose
-from tps_cli.engines.convolution.resolution import resolved, undone_blur
+from tps_cli.engines.convolution.resolution import (
+    affordable_outer_cm,
+    for_grazing,
+    grazes,
+    resolved,
+    undone_blur,
+)
 from tps_cli.fluence.direction import Direction, GivenDirection
 from tps_cli.fluence.maps import Fluence, interpolate, mean_hardening
 from tps_cli.fluence.widths import summed
@@ -53,21 +64,26 @@ class Neighbours:
         share: float = 1.0,
     ) -> None:
         """`share` is their part of a beam's directions."""
-        self._share = share
         self._patient, self._model, self._backend = patient, model, backend_of(settings.device)
         self._algorithm = collapsed_cone if settings.algorithm == Algorithm.CC else pencil_beam
         self._geometries = [direction.geometry for direction in directions]
         self._fluences = [direction.fluence() for direction in directions]
         together = summed([fluence.sharp for fluence in self._fluences])
         self.settings = resolved(together, settings)
-        self._layout = lay_out(patient, self._geometries, together, self.settings)
+        self._layout = layout = lay_out(patient, self._geometries, together, self.settings)
+        self._outer_matrix, self._total = outer, total = self._outer(layout)
+        outer_cm = affordable_outer_cm(layout.outer, share) if has_window(self.settings) else None
+        if outer_cm and grazes(layout.outer, self._backend.to_host(outer.depth_cm)[-1], total):
+            self.settings = for_grazing(self.settings)
+            self._layout = lay_out(patient, self._geometries, together, self.settings, outer_cm)
+            self._outer_matrix, self._total = self._outer(self._layout)
         self._source = contamination_source(self._fluences)
         self._faint = _FAINT_SHARE * max(fluence.sharp.values.max() for fluence in self._fluences)
 
     def doses(self) -> Iterator[MatrixDose]:
         """One for each direction, left in the memory of the processor."""
         backend, algorithm, given = self._backend, self._algorithm, (self._model, self.settings)
-        outer, total = self._outer()
+        outer, total = self._outer_matrix, self._total
         far = algorithm.far_dose(outer, total, *given)
         if not has_window(self.settings):
             dose = algorithm.near_dose(outer, self._sharpened(total, outer.fan), *given)
@@ -76,9 +92,7 @@ class Neighbours:
             return
         dose = algorithm.rough_near_dose(outer, total, *given)
         backend.add_resampled(dose, far, outer.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
-        fan = replace(self._layout, outer=outer.fan).window(
-            backend.to_host(dose), backend.to_host(outer.inside)
-        )
+        fan = self._layout.window(backend.to_host(dose), backend.to_host(outer.inside))
         outside = self._finished(dose, outer, total, self._fluences)
         for number, (geometry, fluence) in enumerate(zip(self._geometries, self._fluences, strict=True)):
             window, on_rays = backend.round_matter(self._traced(geometry, fan)), fluence.on(fan.rays).values
@@ -92,19 +106,10 @@ class Neighbours:
                 backend.add_resampled(dose, far, window.fan.weights_from(outer.fan, algorithm.FAR_BLUR))
                 yield MatrixDose(geometry, (self._finished(dose, window, on_rays, [fluence]), outside))
 
-    def _outer(self) -> tuple[Matrix, np.ndarray]:
+    def _outer(self, layout: Layout) -> tuple[Matrix, np.ndarray]:
         """The outer matrix, and the summed fluence on its rays."""
-
-        def on(fan: FanGrid) -> tuple[Matrix, np.ndarray]:
-            total = np.sum([fluence.on(fan.rays).values for fluence in self._fluences], axis=0)
-            return self._traced(self._geometries[0], fan), total
-
-        outer, total = on(self._layout.outer)
-        if has_window(self.settings) and self._layout.can_refine(self._share):
-            fan = self._layout.for_grazing(self._backend.to_host(outer.depth_cm)[-1], total, self._share)
-            if fan is not self._layout.outer:
-                return on(fan)
-        return outer, total
+        total = np.sum([fluence.on(layout.outer.rays).values for fluence in self._fluences], axis=0)
+        return self._traced(self._geometries[0], layout.outer), total
 
     def _traced(self, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
         if (nodes := math.prod(fan.shape)) > _FEW_NODES:
@@ -129,7 +134,15 @@ class Neighbours:
         sigmas_cm = shallow.sigmas_cm if contaminated else shallow.sigmas_cm[:1]
         maps = contamination_maps(FluenceMap(matrix.fan.rays, fluence), self._source, sigmas_cm)
         corrections = self._model.corrections(self.settings.algorithm)
-        finishing = Finishing.of(matrix.fan, corrections, shallow, self._faint)
         if any(part.hardening for part in parts):
-            finishing = finishing.hardened(mean_hardening(parts, matrix.fan.rays), self._model)
+            hardening, shallow = (
+                mean_hardening(parts, matrix.fan.rays),
+                with_hardened_build_up(shallow, self._model),
+            )
+            finishing = Finishing.of(matrix.fan, corrections, shallow, self._faint).hardened(
+                hardening, self._model
+            )
+            maps = np.insert(maps, 1, hardening * fluence, axis=0)
+        else:
+            finishing = Finishing.of(matrix.fan, corrections, shallow, self._faint)
         return self._backend.finish(dose, matrix, finishing, maps)

@@ -1,6 +1,7 @@
 """From the convolved energy to Gy: contamination, inverse square, off-axis softening and calibration."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from tps_cli.engines.convolution.matrix import FanGrid
 from tps_cli.engines.convolution.skin import CURVE, KNOTS, OFFSET, SLOPE, WEIGHT, knot_at, smooth_surface
 from tps_cli.fluence.maps import Fluence, blur, tangents
 from tps_cli.fluence.widths import summed
+from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
 from tps_cli.physics.head import TANGENT_STEP
 from tps_cli.physics.model import (
     CONTAMINATION_SIGMAS_CM,
@@ -59,9 +61,23 @@ class Finishing(NamedTuple):
         return cls(*(np.ascontiguousarray(table, float32) for table in tables), added_gy, layer_gy)  # type: ignore[call-arg]
 
     def hardened(self, hardening: np.ndarray, model: BeamModel) -> "Finishing":
-        gains = model.hardening_response.relative_terms(OFF_AXIS_DEPTHS_CM)
-        gains[:, 0] = 2 * gains[:, 1] - gains[:, 2]  # the build-up bends too sharply for these depths
-        return self._replace(hardening=np.ascontiguousarray(hardening, float32), gains=gains.astype(float32))
+        return self._replace(hardening=np.ascontiguousarray(hardening, float32), gains=_gains(model))
+
+
+def _gains(model: BeamModel) -> np.ndarray:
+    gains = model.hardening_response.relative_terms(OFF_AXIS_DEPTHS_CM)
+    gains[:, 0] = 2 * gains[:, 1] - gains[:, 2]  # the build-up bends too sharply for these depths
+    return gains.astype(float32)
+
+
+@lru_cache(maxsize=8)
+def with_hardened_build_up(shallow: ShallowDose, model: BeamModel) -> ShallowDose:
+    """Harder photons build up more slowly. A new second term, for fluence times hardening, says so."""
+    depth_cm = TABLE_DEPTHS_CM[: shallow.added_gy.shape[1]]
+    rest = model.hardening_response.relative_terms(depth_cm)[0]
+    rest -= np.interp(depth_cm, OFF_AXIS_DEPTHS_CM, _gains(model)[0])
+    term_gy = rest * (shallow.convolved(depth_cm)[0] + shallow.added_gy[0])
+    return replace(shallow, added_gy=np.insert(shallow.added_gy, 1, term_gy, axis=0))
 
 
 def contamination_source(fluences: Sequence[Fluence]) -> FluenceMap:

@@ -20,9 +20,6 @@ _MARGIN_CM = 1.25  # the least that the window reaches beyond the fluence's edge
 _REACH_CM = 45.0  # beyond them, the dose is taken as 0
 _PROBE_STEP_CM = 0.01
 _OPEN_SHARE, _EDGE_SHARE = 0.06, 0.008  # of the highest fluence: a level, and a step within 0.5 cm
-# A beam grazes where its path through the patient differs by so many pitches between two lit rays. The outer
-# matrices of the beam may then have so many nodes together, which cost about as much as a window.
-_LIT_SHARE, _GRAZING_SLOPE, _GRAZING_NODES, _WORTH_REFINING = 0.2, 3.0, 150_000, 1.3
 _STEEP_SHARE = 0.01  # of the highest dose: a step between coarse nodes that calls for fine ones
 
 
@@ -31,37 +28,6 @@ class Layout:
     outer: FanGrid
     fine: FanGrid  # the window's planes, and its rays round the aperture; `outer` if there is no window
     patient_cm: np.ndarray  # [x or y, low or high] at the isocentre plane
-
-    def can_refine(self, share: float) -> bool:
-        return self._affordable_pitch_cm(share) * _WORTH_REFINING < self.outer.rays.pixel_cm[0]
-
-    def _affordable_pitch_cm(self, share: float) -> float:
-        closer = math.cbrt(share * _GRAZING_NODES / math.prod(self.outer.shape))
-        return max(self.outer.rays.pixel_cm[0] / closer, self.fine.rays.pixel_cm[0])
-
-    def for_grazing(self, path_cm: np.ndarray, fluence: np.ndarray, share: float) -> FanGrid:
-        """The outer grid, with closer nodes if the beam runs along a wall that falls between them.
-
-        Each outer ray has a radiological path and a fluence. They make that `share` of their beam's dose.
-        """
-        rays, lit = self.outer.rays, fluence >= _LIT_SHARE * fluence.max()
-        steps_cm = (
-            np.abs(np.diff(path, axis=0))[on[1:] & on[:-1]].max(initial=0)
-            for path, on in ((path_cm, lit), (path_cm.T, lit.T))
-        )
-        if max(steps_cm) < _GRAZING_SLOPE * rays.pixel_cm[0]:
-            return self.outer
-        box_cm = np.array([rays.x_cm[[0, -1]], rays.y_cm[[0, -1]]])
-        outer, pitch_cm = self.outer, self._affordable_pitch_cm(share)
-        parts = round(rays.pixel_cm[0] / pitch_cm)  # of each cell along the beam
-        step_cm = outer.step_cm / parts
-        return replace(
-            outer,
-            rays=_rays(box_cm, self.patient_cm, pitch_cm),
-            first_cm=outer.first_cm - (outer.step_cm - step_cm) / 2,
-            step_cm=step_cm,
-            planes=outer.planes * parts,
-        )
 
     def window(self, dose: np.ndarray, inside: np.ndarray) -> FanGrid:
         """Widened to wherever the outer matrix's dose is steep in the body, as in lung and at high energy."""
@@ -84,7 +50,11 @@ def has_window(settings: Settings) -> bool:
 
 
 def lay_out(
-    patient: Patient, geometries: Sequence[BeamGeometry], fluence: FluenceMap, settings: Settings
+    patient: Patient,
+    geometries: Sequence[BeamGeometry],
+    fluence: FluenceMap,
+    settings: Settings,
+    outer_cm: float = COARSE_CM,
 ) -> Layout:
     """For the summed fluence of neighbouring directions, the first of which places the planes."""
     extent = _round([seen_from_source(patient.matter_bounds_cm, geometry) for geometry in geometries])
@@ -104,7 +74,7 @@ def lay_out(
     if not has_window(settings):
         whole = fan_grid(across_cm, along_cm, _REACH_CM)
         return Layout(whole, whole, extent[:2])
-    outer = fan_grid(max(across_cm, COARSE_CM), max(along_cm, COARSE_CM), _REACH_CM)
+    outer = fan_grid(max(across_cm, outer_cm), max(along_cm, outer_cm), _REACH_CM)
     return Layout(outer, fan_grid(across_cm, along_cm, _MARGIN_CM), extent[:2])
 
 
