@@ -18,6 +18,7 @@ from tps_cli.physics.phantom import phantom_points
 from tps_cli.planning.optimise_plan import OptimisedPlan, optimise_plan
 from tps_cli.planning.techniques import Imrt
 from tps_cli.starter.thorax import write_thorax
+from tps_cli.starter.warm_up import warming_up
 from tps_cli.starter.workspace import DEMO_MACHINE, init
 
 _DETECTOR_MM = 2.5  # the simulated scans' bins
@@ -61,10 +62,17 @@ class Demonstration:
 def demo(folder: Path, *, with_patient: bool = True) -> Demonstration:
     """Make a workspace, commission its beam, compute a field, and plan and check an invented patient."""
     workspace = init(folder)
-    beam, calculation = (
-        BeamChoice(workspace.beam_data, DEMO_MACHINE, 6),
-        Calculation(resources=workspace.resources),
-    )
+    beam = BeamChoice(workspace.beam_data, DEMO_MACHINE, 6)
+    calculation = Calculation(resources=workspace.resources)
+    if not with_patient:
+        return _commission_and_compute(folder, beam, calculation)
+    with warming_up():
+        shown = _commission_and_compute(folder, beam, calculation)
+        plan, check = _plan_and_check(folder, beam, calculation)
+    return replace(shown, outputs=(*shown.outputs, *plan.outputs, *check.outputs), plan=plan, check=check)
+
+
+def _commission_and_compute(folder: Path, beam: BeamChoice, calculation: Calculation) -> Demonstration:
     report, depth_doses, dose_file, curves, plot = outputs = tuple(folder / name for name in _OUTPUTS)
     commissioned = generate_beam_parameters(beam, detector_mm=_DETECTOR_MM, report=report)
     comparison = compare_poly_ca(beam, calculation, both_algorithms=True, out=depth_doses)
@@ -78,11 +86,7 @@ def demo(folder: Path, *, with_patient: bool = True) -> Demonstration:
         curves=curves,
         plot=plot,
     )
-    shown = Demonstration(commissioned, comparison, dose, (commissioned.path, *outputs))
-    if not with_patient:
-        return shown
-    plan, check = _plan_and_check(folder, beam, calculation)
-    return replace(shown, outputs=(*shown.outputs, *plan.outputs, *check.outputs), plan=plan, check=check)
+    return Demonstration(commissioned, comparison, dose, (commissioned.path, *outputs))
 
 
 def _plan_and_check(
