@@ -121,7 +121,7 @@ def refusal():
     fan = FanGrid(Plane((0, 0), (1, 1), (40, 40)), 100, 90, 1, 40)
     ones, plan = (
         np.ones(fan.shape, np.float32),
-        plan_steps(MODEL.near, Settings(integrator=Integrator.CK), 0),
+        plan_steps(MODEL.near, Settings(integrator=Integrator.CK)),
     )
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: "0.5"}), pytest.raises(InputError) as error:
         backend_of(Device.CUDA).step(

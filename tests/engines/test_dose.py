@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.integrators import errors_percent
 from benchmarks.monte_carlo import PACKAGED, Case
 from tests.engines.setups import field_dose, spaced
 from tps_cli.commissioning.folder.spectrum_file import read_spectrum
@@ -63,7 +64,7 @@ def test_profiles_agree_with_egsnrc(reference_data):
     )
 
 
-@pytest.mark.parametrize("integrator", [Integrator.DK, Integrator.CK, Integrator.CCK])
+@pytest.mark.parametrize("integrator", [Integrator.CK, Integrator.CCK])
 def test_stepping_through_the_table_agrees_with_the_recursion(ideal_model, integrator):
     phantom = make_phantom((10, 10, 12), 1.0, [Slab(4, 7, 0.3)])
     points_cm = phantom_points(np.array([[0.0], [1.0], [3.5]]), 0, np.array([2.25, 5.25, 9.75]))
@@ -202,3 +203,8 @@ def test_every_voxel_of_an_oblique_cube_gets_dose(ideal_model, algorithm):
         ideal_model, make_phantom((6, 6, 6), 0.25), 20, spaced(1.0, algorithm), gantry_deg=37, couch_deg=21
     )[0]
     assert dose.values.min() > 0.05 * dose.values.max()
+
+
+def test_the_differential_kernel_loses_more_dose_the_larger_the_voxel():
+    (fine_dk, *fine), (coarse_dk, *coarse) = (errors_percent(cm)[:3] for cm in (0.25, 1.0))
+    assert coarse_dk < fine_dk < -2 and np.abs([*fine, *coarse]).max() < 1.5

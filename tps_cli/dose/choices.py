@@ -96,6 +96,8 @@ class Calculation:
                 f"{settings.algorithm} takes every tissue as water, so it has no dose to medium",
                 "Use `algorithm=mc`, or leave `dose_to` out.",
             )
+        if settings.integrator == Integrator.DK and settings.algorithm == Algorithm.CC:
+            warn("The integrator dk misses the kernel's peak, so its dose is too low. It is for study only.")
         refine = self.spacing_cm is None
         unused = find_engine(settings.algorithm).unused(settings)
         workers = Workers(self.workers, self.scheduler)

@@ -45,8 +45,7 @@ def rough_near_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, setti
 
 def far_dose(matrix: Matrix, fluence: np.ndarray, model: BeamModel, settings: Settings) -> np.ndarray:
     cones = cones_for(fluence, 0 if settings.converged else FAR_RAYS, settings)
-    shortest_cm = 0 if settings.converged else matrix.fan.step_cm
-    return _convolve(matrix, fluence, model.far, cones, settings, MIDDLE_CM, shortest_cm)
+    return _convolve(matrix, fluence, model.far, cones, settings, MIDDLE_CM)
 
 
 def cones_for(fluence: np.ndarray, affordable_rays: int, settings: Settings) -> Cones:
@@ -57,7 +56,7 @@ def cones_for(fluence: np.ndarray, affordable_rays: int, settings: Settings) -> 
 
 
 def shallow_dose(model: BeamModel, settings: Settings) -> ShallowDose:
-    return _shallow_dose(model, settings.integrator == Integrator.RECURSION)
+    return _shallow_dose(model, settings.integrator in (Integrator.RECURSION, Integrator.CCK))
 
 
 @lru_cache(maxsize=8)
@@ -78,10 +77,9 @@ def _convolve(
     cones: Cones,
     settings: Settings,
     exact_at_cm: float,
-    shortest_step_cm: float = 0,
 ) -> np.ndarray:
     backend, fan = backend_of(settings.device), matrix.fan
     if settings.integrator != Integrator.RECURSION:
-        return backend.step(matrix, fluence, kernel.terma_gy, plan_steps(kernel, settings, shortest_step_cm))
+        return backend.step(matrix, fluence, kernel.terma_gy, plan_steps(kernel, settings))
     sweeps = plan_sweeps(kernel, fan, cones, fan.skin_cm + exact_at_cm)
     return backend.superpose(matrix, fluence, kernel.terma_gy, sweeps)

@@ -38,8 +38,7 @@ def radial_edges_cm(first_step_cm: float, last_step_cm: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def plan_steps(cones: ConeKernel, settings: Settings, shortest_cm: float) -> StepPlan:
-    """A coarse matrix has no use for steps below `shortest_cm`."""
+def plan_steps(cones: ConeKernel, settings: Settings) -> StepPlan:
     azimuth = np.array([azimuths_rad(settings.azimuth_angles, n) for n in range(cones.polar_rad.size)])
     polar = np.broadcast_to(cones.polar_rad[:, None], azimuth.shape)
     directions = np.stack(
@@ -56,9 +55,7 @@ def plan_steps(cones: ConeKernel, settings: Settings, shortest_cm: float) -> Ste
     twice = running_integral(cumulative - cumulative[:, -1:], radius_cm)
 
     form = {Integrator.DK: DK, Integrator.CK: CK, Integrator.CCK: CCK}[settings.integrator]
-    edges_cm = radial_edges_cm(
-        max(settings.first_step_cm, shortest_cm), max(settings.last_step_cm, shortest_cm)
-    )
+    edges_cm = radial_edges_cm(settings.first_step_cm, settings.last_step_cm)
     return StepPlan(
         form,
         directions.reshape(-1, 3).astype(np.float32),

@@ -35,12 +35,23 @@ def along_line(
     tables: np.ndarray,
     reach_cm: float32,
 ) -> float32:
-    """What one cone brings to the node at `start`, from back along its line."""
+    """What one cone brings to the node at `start`, from back along its line.
+
+    The line is cut into voxels of constant terma: half of the node's own, and then whole ones. Each is as
+    long as a cell's chord, or as the radial step where that is longer.
+    """
     planes, rows, columns, _ = cells.shape
     whole = tables[CK, polar, tables.shape[2] - 1]
-    radius_cm = half_cm = inner = total = weights = ZERO
-    for s in range(edges_cm.size - 1):
-        middle_cm = HALF * (edges_cm[s] + edges_cm[s + 1])
+    chord_cm = ONE / max(abs(per_cm[0]), max(abs(per_cm[1]), abs(per_cm[2])))
+    radius_cm = half_cm = inner = total = passed_cm = ZERO
+    s = 0
+    while passed_cm < edges_cm[edges_cm.size - 1]:
+        while edges_cm[s + 1] <= passed_cm:
+            s += 1
+        is_own = passed_cm == ZERO
+        length_cm = HALF * chord_cm if is_own else max(chord_cm, edges_cm[s + 1] - edges_cm[s])
+        middle_cm = ZERO if is_own else passed_cm + HALF * length_cm
+        passed_cm += length_cm
         z, y, x = (
             start[0] + per_cm[0] * middle_cm,
             start[1] + per_cm[1] * middle_cm,
@@ -54,13 +65,13 @@ def along_line(
             if not (-ONE < y < float32(rows) and -ONE < x < float32(columns)):
                 break
             continue
-        path_cm = rho * (edges_cm[s + 1] - edges_cm[s])
+        path_cm = rho * length_cm
         radius_cm += path_cm
         if form == DK:
             weight = path_cm * _read(tables, DK, polar, radius_cm - HALF * path_cm)
         else:
-            if form == CCK and s == 0:  # the dose is the mean over one step about the node
-                half_cm = HALF * path_cm
+            if form == CCK and is_own:
+                half_cm = path_cm
             if half_cm > float32(1e-3):
                 far, near = (
                     _read(tables, CCK, polar, radius_cm + half_cm),
@@ -71,7 +82,4 @@ def along_line(
                 outer = _read(tables, CK, polar, radius_cm)
             weight, inner = outer - inner, outer
         total += weight * _between(cells, k, j, i, down, along, across, 1) / rho
-        weights += weight
-    if form == DK and weights > ZERO:  # midpoints miss the peak of a steep kernel: keep its energy
-        total *= _read(tables, CK, polar, radius_cm) / weights
     return total
