@@ -23,6 +23,7 @@ from tps_cli.reports.pages import plot_file
 ALGORITHMS = Algorithm.CC, Algorithm.PB
 PACKAGED = Path(__file__).parent / "monte-carlo-cases"
 BEHIND_INTERFACE_CM, DEEPEST_CM, AIR = 2.0, 25.0, 0.05
+WITHIN = np.linspace(-0.5, 0.5, 9)[1::2]  # of a bin
 
 
 @dataclass
@@ -38,8 +39,7 @@ class Case:
         self.dose, self.sigma = 100 * dose / dose.max(), 100 * sigma * dose / dose.max()
         self.slabs = [Slab(*slab) for slab in self.about["slabs"]]
 
-    def compute(self, settings):
-        """Our dose, averaged over the same volumes."""
+    def _dose(self, settings):
         name = f"{self.about['spectrum']}.csv"
         spectrum = (
             PACKAGED / name if (PACKAGED / name).exists() else reference_path(f"third-party/spectra/{name}")
@@ -47,10 +47,26 @@ class Case:
         model = BeamModel.ideal(read_spectrum(spectrum), Energy(6))
         fluence = open_field(Jaws.centred(*self.about["field_cm"]), 1, model, settings.algorithm)
         phantom = make_phantom(self.about["phantom_cm"], 0.5, self.slabs)
-        dose = beam_dose(phantom, phantom_geometry(self.about["ssd_cm"], 100), fluence, model, settings)
-        within = np.linspace(-0.5, 0.5, 9)[1::2]
-        aside_cm = self.about["depth_dose_lateral_bin_cm"] * within
-        depth_cm = self.depth_cm + within[:, None] * np.diff(self.about["depth_edges_cm"])
+        return beam_dose(phantom, phantom_geometry(self.about["ssd_cm"], 100), fluence, model, settings)
+
+    def edge_mm(self, settings):
+        """The worst difference of a profile's 50% edge, with both doses averaged over the same bins."""
+        rows, dose = np.loadtxt(self.folder / "profiles.csv", delimiter=",", skiprows=1), self._dose(settings)
+        aside_cm, worst_cm = self.about["profile_strip_cm"] * WITHIN[:, None, None], 0.0
+        for depth_cm in np.unique(rows[:, 0]):
+            _, low_cm, high_cm, wanted, _ = rows[rows[:, 0] == depth_cm].T
+            x_cm = (low_cm + high_cm) / 2
+            points_cm = phantom_points(x_cm + WITHIN[:, None] * (high_cm - low_cm), aside_cm, depth_cm)
+            ours = sample_points(dose, points_cm).reshape(-1, x_cm.size).mean(axis=0)
+            edges_cm = [np.interp(-0.5, -profile / profile[0], x_cm) for profile in (ours, wanted)]
+            worst_cm = max(worst_cm, np.ptp(edges_cm))
+        return 10 * worst_cm
+
+    def compute(self, settings):
+        """Our dose, averaged over the same volumes."""
+        dose = self._dose(settings)
+        aside_cm = self.about["depth_dose_lateral_bin_cm"] * WITHIN
+        depth_cm = self.depth_cm + WITHIN[:, None] * np.diff(self.about["depth_edges_cm"])
         points_cm = phantom_points(aside_cm[:, None, None, None], aside_cm[:, None, None], depth_cm)
         return (
             100 * sample_points(dose, points_cm).reshape(-1, self.depth_cm.size).mean(axis=0) / self.full_gy
@@ -79,7 +95,8 @@ class Case:
 def cases():
     """The packaged ones, and those whose spectra may not be shipped where they are at hand."""
     folders = [*(REFERENCE_DATA / "monte-carlo" / "cases").glob("mohan*/"), *PACKAGED.glob("*/")]
-    return [Case(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
+    found = [Case(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
+    return [case for case in found if not case.about.get("boxes")]  # transport.py has those with materials
 
 
 def draw(path, results):
@@ -98,18 +115,23 @@ def draw(path, results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path)
-    parser.add_argument("--spacing", type=float, default=0.25)
     arguments, results = parser.parse_args(), []
-    spacing = {"spacing_across_cm": arguments.spacing, "spacing_along_cm": arguments.spacing}
+    default = {algorithm: Settings(algorithm, refine_small_fields=True) for algorithm in ALGORITHMS}
     print("| case | CC | CC beyond 2 σ of noise | CC in air or behind an interface | PB |")
     print("|---|---|---|---|---|")
     for case in cases():
-        computed = {algorithm: case.compute(Settings(algorithm, **spacing)) for algorithm in ALGORITHMS}
+        computed = {algorithm: case.compute(default[algorithm]) for algorithm in ALGORITHMS}
         cc, judged = computed[Algorithm.CC], case.from_dmax & ~case.awkward
         awkward = f"{case.worst(cc, case.awkward):.1f}" if case.slabs else ""
         figures = f"{case.worst(cc, judged):.1f} | {case.worst(cc, judged, 2):.1f} | {awkward}"
         print(f"| {case.folder.name} | {figures} | {case.worst(computed[Algorithm.PB], judged):.1f} |")
         results.append((case, computed))
+    for algorithm, settings in default.items():
+        surface, narrow = Case(PACKAGED / "varian6_surface_10x10"), Case(PACKAGED / "varian6_water_1x1")
+        worst = surface.worst(surface.compute(settings), surface.depth_cm >= 0.1)
+        print(
+            f"{algorithm}: {worst:.1f}% from 1 mm down; a 1x1 field's edge {narrow.edge_mm(settings):.2f} mm"
+        )
     if arguments.plot:
         draw(arguments.plot, results)
 

@@ -44,6 +44,15 @@ def test_pencil_beam_agrees_with_egsnrc_in_water_from_the_build_up_on():
     assert case.worst(case.compute(spaced(0.25, "pb")), case.depth_cm > 0.5) < 1
 
 
+@both_algorithms
+def test_the_default_follows_egsnrc_at_the_skin_and_in_a_narrow_field(algorithm):
+    surface, narrow = Case(PACKAGED / "varian6_surface_10x10"), Case(PACKAGED / "varian6_water_1x1")
+    default = Settings(algorithm, refine_small_fields=True)
+    assert surface.worst(surface.compute(default), surface.depth_cm >= 0.1) < 3
+    assert narrow.worst(narrow.compute(default), narrow.from_dmax) < 1.5
+    assert narrow.edge_mm(default) < 0.3
+
+
 def test_profiles_agree_with_egsnrc(reference_data):
     """In water the tails and the shoulders; the simulated source falls by 1/r², ours is flat."""
     case = Case(reference_data("monte-carlo/cases/mohan6_water_10x10"))
