@@ -1,6 +1,6 @@
 """Beamlets: speed beside the peers, error by context radius, and memory and scaling on a cluster.
 
-python -m benchmarks.beamlets [speed] [radius] [cluster] [writing] [--beams 100]
+python -m benchmarks.beamlets [speed] [radius] [narrow] [cluster] [writing] [--beams 100]
 """
 
 import argparse
@@ -31,7 +31,7 @@ from tps_cli.engines.convolution.summation import sum_dose
 FIELD = Field(Jaws.centred(10, 10), mu=1, ssd_cm=90)
 PHANTOMS = {"water": Phantom(), "lung": Phantom(slabs=((5, 15, 0.26),))}
 CPU = Calculation(algorithm="cc", spacing_cm=0.5, device="cpu")
-FOUR_PI_BEAMS = 1162
+FOUR_PI_BEAMS, NARROW_CM = 1162, (0.3, 0.5, 1.0, 2.0)
 
 
 def field_beamlets(phantom, out, radius_cm, calculation=CPU):
@@ -82,6 +82,23 @@ def radius(out, _):
                 f"| {name} | {label} | {whole:.2f} | {near:.1f} | {ms:.1f} | {size_mb:.0f} |",
                 flush=True,
             )
+
+
+def narrow(out, _):
+    """One beamlet with a small radius against the same with a wide one, in per cent of its peak."""
+    print("| radius (cm) | on the axis | worst voxel |\n|---|---|---|")
+    beams, phantom = BeamSet(Jaws.centred(0.5, 0.5), ssd_cm=90), Phantom((20.25, 20.25, 20))
+    wide, *others = (
+        compute_beamlets(
+            phantom, beams, beam=ideal_model(), options=BeamletOptions(context_radius_cm=cm), out=out
+        )
+        .file.dose(np.ones(1))
+        .values
+        for cm in (5, *NARROW_CM)
+    )
+    for radius_cm, dose in zip(NARROW_CM, others, strict=True):
+        percent = 100 * np.abs(dose - wide) / wide.max()
+        print(f"| {radius_cm:g} | {percent[40, :, 40].max():.2f} | {percent.max():.2f} |")
 
 
 def head():
@@ -168,7 +185,7 @@ def writing(out, _, beams=10):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cluster, writing, radius, speed)}
+    parts = {part.__name__: part for part in (cluster, writing, radius, narrow, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--beams", type=int, default=100, help="on the cluster")

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -101,8 +102,9 @@ def main() -> None:
                 show(f"two arcs, {threads} thread{'s' * (threads > 1)}", ARCS.format(threads), folder, 2)
             shutil.rmtree(folder / "lung")
         if "demo" in wanted:
-            for label in ("the first `tps demo`", "the second"):
-                own = cost([*TPS, "demo", label[4:7]], folder, TPS_CACHE_DIR=str(folder / "cache"))
+            for options, run in product(("", " --quick"), ("first", "second")):
+                label, cache = f"the {run} `tps demo{options}`", folder / f"cache{len(options)}"
+                own = cost([*TPS, *f"demo{options}".split()], folder, TPS_CACHE_DIR=str(cache))
                 print(f"| {label} | {own.cpu_seconds:.1f} | {own.wall_seconds:.1f} | | | {own.peak_mb:.0f} |")
 
 
