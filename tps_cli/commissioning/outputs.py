@@ -10,16 +10,17 @@ from scipy.interpolate import RBFInterpolator
 from scipy.optimize import minimize_scalar
 
 from tps_cli.commissioning.closed_form import Points
+from tps_cli.commissioning.monte_carlo.sampling import FITTING_NOISE_PERCENT, across_fields
 from tps_cli.commissioning.tank import axis_dose_gy, fitting_settings
 from tps_cli.core.accessories import Cone
-from tps_cli.core.settings import Settings
+from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.core.threads import thread_map
 from tps_cli.physics.head import Head
 from tps_cli.physics.measurements import Calibration, FieldSize, OutputFactor
 from tps_cli.physics.model import BeamModel, Corrections
 
 REFERENCE_FIELD_CM = (10.0, 10.0)
-CALIBRATION_NOISE_PERCENT = 0.3  # of Monte Carlo, since every dose inherits it
+CALIBRATION_NOISE_PERCENT = 0.5  # of Monte Carlo, since every dose inherits it
 _MAX_ENGINE_FIELDS = 14  # per setup; an engine differs smoothly from the closed form, which gives the rest
 _TABLE_SIDES_CM = np.geomspace(0.25, 60, 41)
 
@@ -42,6 +43,10 @@ def with_collimator_scatter(
     for setup in np.unique(setups, axis=0):
         here = (setups == setup).all(axis=1)
         sp[here] = _phantom_scatter(model, algorithm, fields_cm[here], *setup)
+        if algorithm == Algorithm.MC:
+            at_cm = np.vstack([REFERENCE_FIELD_CM, fields_cm[here]])
+            ratios = across_fields(fields_cm[here], sp[here] / model.cc.sp[here], at_cm)
+            sp[here] = model.cc.sp[here] * ratios[1:] / ratios[0]
     model = model.corrected(algorithm, output_fields_cm=fields_cm, sp=sp)
     if not factors:
         return model
@@ -115,7 +120,9 @@ def _phantom_scatter(
     model: BeamModel, algorithm: str, fields_cm: np.ndarray, ssd_cm: float, depth_cm: float
 ) -> np.ndarray:
     def dose_gy(field_cm: FieldSize) -> float:
-        settings = fitting_settings(algorithm, field_cm, depth_cm)
+        settings = replace(
+            fitting_settings(algorithm, field_cm, depth_cm), uncertainty_percent=FITTING_NOISE_PERCENT
+        )
         return axis_dose_gy(model, settings, field_cm, ssd_cm, depth_cm)[0]
 
     wanted = np.vstack([REFERENCE_FIELD_CM, fields_cm])  # 18 azimuths treat X and Y a little differently

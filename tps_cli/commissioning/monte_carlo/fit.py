@@ -9,7 +9,14 @@ from tps_cli.commissioning.commission import fitted_depth_doses
 from tps_cli.commissioning.contamination import fit_contamination
 from tps_cli.commissioning.curves import SmoothDepthDose
 from tps_cli.commissioning.hardening import HARDENING_DEPTHS_CM, fit_hardening
-from tps_cli.commissioning.monte_carlo.sampling import centres_cm, sampled_gy, voxel_means, water
+from tps_cli.commissioning.monte_carlo.sampling import (
+    FITTING_NOISE_PERCENT,
+    across_fields,
+    centres_cm,
+    sampled_gy,
+    voxel_means,
+    water,
+)
 from tps_cli.commissioning.outputs import calibrated, spread_out, with_collimator_scatter, with_leaf_outputs
 from tps_cli.commissioning.tank import TANK_DEPTH_CM, TANK_SIDE_CM, axis_dose_gy, tank_dose, tank_fluence
 from tps_cli.core.notices import report_progress, track
@@ -20,6 +27,10 @@ from tps_cli.physics.model import CONTAMINATION_DEPTHS_CM, OFF_AXIS_DEPTHS_CM, B
 from tps_cli.physics.phantom import phantom_geometry
 
 _MC = Algorithm.MC
+_BOTH = (
+    Settings(_MC, uncertainty_percent=FITTING_NOISE_PERCENT),
+    Settings(Algorithm.CC, refine_small_fields=True),
+)
 _MOST_DEPTH_DOSES = 7
 _WIDE_VOXEL_CM, _WIDE_NOISE_PERCENT = (2.0, 1.0, 2.0), 2.0
 _WIDE_DEPTHS_CM, _PENUMBRA_CM = (4.0, 32.0), 3.0
@@ -88,12 +99,18 @@ def _with_depth_doses(model: BeamModel, curves: Sequence[SmoothDepthDose]) -> Be
     """The spectrum was fitted by collapsed cone, so it is shifted a little. The contamination follows."""
     photons = replace(model, contamination_gy=np.zeros_like(model.contamination_gy))
     depth_cm = np.append(CONTAMINATION_DEPTHS_CM, HARDENING_DEPTHS_CM)
-    doses_gy = np.array(
+    fields_cm = np.array([curve.scan.field_cm for curve in curves])
+    ours_gy, smooth_gy = np.swapaxes(
         [
-            axis_dose_gy(photons, Settings(_MC), curve.scan.field, curve.scan.ssd_cm, depth_cm)
+            [axis_dose_gy(photons, by, curve.scan.field, curve.scan.ssd_cm, depth_cm) for by in _BOTH]
             for curve in track(curves, "Depth doses by Monte Carlo")
-        ]
+        ],
+        0,
+        1,
     )
+    ratios = ours_gy / smooth_gy
+    doses_gy = smooth_gy * across_fields(fields_cm, ratios / ratios.mean(axis=1, keepdims=True), fields_cm)
+    doses_gy *= ratios.mean(axis=1, keepdims=True)  # Monte Carlo has no Sc yet
     shallow_gy, deep_gy = np.split(doses_gy, [CONTAMINATION_DEPTHS_CM.size], axis=1)
     shift = fit_hardening(model, curves, deep_gy, beyond_dmax_cm=3.0)
     shallow_gy *= np.exp(shift * model.hardening_response.relative_terms(CONTAMINATION_DEPTHS_CM)[0])

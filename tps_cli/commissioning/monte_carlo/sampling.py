@@ -29,8 +29,9 @@ TankDose = Callable[[np.ndarray], np.ndarray]  # the Gy at `phantom_points`
 _LAYER_CM, _WIDEST_VOXEL_CM = 0.2, 2.0
 _MOST_VOXELS = 100  # across; beyond them lies too little water to matter to so narrow a field
 _PENUMBRA_CM, _WIDEST_MIDDLE_CM = 1.0, 10.0  # the second from the axis
-_LAYER_NOISE = 0.6  # of the settings' uncertainty; the curve through the layers has a third of that
-_DEGREE = 6
+_LAYER_NOISE = 0.3  # of the settings' uncertainty. Neighbouring layers share much of it
+_DEGREE, _TERMS_ACROSS_FIELDS = 6, 3
+FITTING_NOISE_PERCENT = 1.5  # the settings' uncertainty for ratios that `across_fields` smooths
 
 
 def water(size_cm: Triple, voxel_cm: Triple) -> Patient:
@@ -91,3 +92,10 @@ def axis_ratio(
     depth_cm = grid.axes_cm[1][used]
     curve = Polynomial.fit(stretched(depth_cm), ours[used] / theirs[used], _DEGREE)
     return lambda at_cm: curve(stretched(np.clip(at_cm, depth_cm[0], depth_cm[-1])))
+
+
+def across_fields(fields_cm: np.ndarray, ratios: np.ndarray, at_cm: np.ndarray) -> np.ndarray:
+    """Ratios [field, ...] to collapsed cone, which change slowly with the field, with less of their noise."""
+    known, wanted = (np.log(np.prod(cm, axis=1) / np.sum(cm, axis=1)) for cm in (fields_cm, at_cm))
+    terms = int(np.clip(np.unique(known).size // 2, 1, _TERMS_ACROSS_FIELDS))
+    return np.vander(wanted, terms) @ np.linalg.lstsq(np.vander(known, terms), ratios)[0]
