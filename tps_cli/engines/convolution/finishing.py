@@ -12,7 +12,17 @@ from tps_cli.core.plane import FluenceMap, Plane
 from tps_cli.engines.convolution.build_up import ShallowDose, split_build_up
 from tps_cli.engines.convolution.formulas import HALF, ONE, ROWS_PER_CM, TINY, ZERO, formula, locate, mix
 from tps_cli.engines.convolution.matrix import FanGrid
-from tps_cli.engines.convolution.skin import CURVE, KNOTS, OFFSET, SLOPE, WEIGHT, knot_at, smooth_surface
+from tps_cli.engines.convolution.skin import (
+    CURVE,
+    KNOTS,
+    OFFSET,
+    OWN,
+    SLOPE,
+    WEIGHT,
+    knot_at,
+    own_share,
+    smooth_surface,
+)
 from tps_cli.fluence.maps import Fluence, blur, tangents
 from tps_cli.fluence.widths import summed
 from tps_cli.physics.attenuation import TABLE_DEPTHS_CM
@@ -157,6 +167,7 @@ def lift_layer(
     surface_cm, weight = smooth_surface(skin, j, i, sizes[_PITCH_PER_CM]) if slope > ZERO else (ZERO, ZERO)
     surface = (surface_cm - sizes[_FIRST_CM]) / sizes[_STEP_CM]
     layer[j, i, OFFSET], layer[j, i, SLOPE], layer[j, i, WEIGHT] = -slope * surface, slope, weight
+    layer[j, i, OWN] = own_share(sizes[_PITCH_PER_CM] * surface_cm) if weight > ZERO else ZERO
     amount = weight * scale[locate(surface, scale.size)[0]]
     for knot in range(KNOTS - 1):
         layer[j, i, CURVE + knot] = amount * _on_ray(maps, layer_gy[0], j, i, knot, ZERO) if counts else ZERO

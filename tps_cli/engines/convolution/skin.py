@@ -13,7 +13,10 @@ from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO, formula, locat
 
 KNOTS = 12  # even in the square root of the depth, in which the build-up is nearly straight
 # A ray's entries: its depth in thicknesses of the layer is OFFSET + SLOPE x plane, and its curve follows.
-OFFSET, SLOPE, WEIGHT, CURVE = range(4)
+# It is read at the depth between the rays, and by the share OWN at the ray's own.
+OFFSET, SLOPE, WEIGHT, OWN, CURVE = range(5)
+# Between these pitches OWN falls from 1 to 0. Closer rays follow the steps of a skin of voxels one by one.
+_CLOSE_CM, _APART_CM = float32(0.1), float32(0.2)
 _LEAST_DENSITY = float32(0.05)  # keeps the layer finite where the body starts with air
 # On a slanting skin electrons also come from the side, and the build-up along the ray is less deep. This
 # squared tangent leaves 86% of it at an incidence of 45 degrees, 65% at 60 and 8% at 80.
@@ -70,6 +73,11 @@ def smooth_surface(skin: np.ndarray, j: int, i: int, pitch_per_cm: float32) -> t
 
 
 @formula
+def own_share(pitch_cm: float32) -> float32:
+    return min(max((_APART_CM - pitch_cm) / (_APART_CM - _CLOSE_CM), ZERO), ONE)
+
+
+@formula
 def knot_at(depth: float32) -> tuple[int, float32]:
     """`formulas.locate` for a depth in thicknesses of the layer."""
     return locate(float32(math.sqrt(max(depth, ZERO))) * float32(KNOTS - 1), KNOTS)
@@ -88,11 +96,12 @@ def layer_dose(
         depth += weight * (layer[y, x, OFFSET] + layer[y, x, SLOPE] * plane)
         weights += weight
         met += share if layer[y, x, SLOPE] > ZERO else ZERO
-    if not depth < weights:
+    if weights <= ZERO or (depth >= weights and layer[j, i, OWN] <= ZERO):
         return ZERO, ONE
-    knot, on = knot_at(depth / weights)
     for corner in range(4):
         y, x = j + (corner >> 1), i + (corner & 1)
         share = (along if corner >> 1 else ONE - along) * (across if corner & 1 else ONE - across)
+        own = layer[y, x, OFFSET] + layer[y, x, SLOPE] * plane
+        knot, on = knot_at(mix(depth / weights, own, layer[y, x, OWN]))
         total += share * mix(layer[y, x, CURVE + knot], layer[y, x, CURVE + knot + 1], on)
     return total, met
