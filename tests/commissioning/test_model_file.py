@@ -8,7 +8,9 @@ import h5py
 import numpy as np
 import pytest
 
+from tps_cli.commissioning.tank import axis_dose_gy
 from tps_cli.core.errors import InputError
+from tps_cli.core.settings import Settings
 from tps_cli.formats.hdf5_layout import NUMBER, ByName, Optional, Record
 from tps_cli.formats.model_file import FORMAT_VERSION, read_model, write_model
 from tps_cli.formats.model_layouts import LAYOUTS
@@ -47,6 +49,19 @@ def test_version_1_is_migrated_with_each_algorithms_own_tables(tmp_path):
     again, same_inputs = read_model(tmp_path / "model.h5")
     np.testing.assert_equal(plain(again), plain(model))
     assert same_inputs == inputs
+
+
+def test_version_2_opens_whole_and_gives_its_calibration():
+    model = read_model(VERSION_1.parents[4] / "model-v2.h5")[0]
+    assert (list(model.by_algorithm), list(model.wedges), list(model.cones)) == (
+        ["cc", "pb", "mc"],
+        ["45"],
+        ["10"],
+    )
+    for algorithm in ("cc", "pb"):
+        assert axis_dose_gy(model, Settings(algorithm), (10, 10), 100, 10) == pytest.approx(
+            0.00657, rel=0.003
+        )
 
 
 def test_corrections_are_kept_under_any_name_and_a_missing_one_has_a_remedy(tmp_path, ideal_model):

@@ -9,7 +9,11 @@ from tests.dicom import makers as m
 from tests.modifiers.plans import wedge
 
 # Kuperman's factors of 6 MV (Med. Phys. 32, 1256) by the field's side in cm, for 15°, 30°, 45° and 60°.
-KUPERMAN = {10: (0.926, 0.853, 0.770, 0.660), 20: (0.822, 0.682, 0.555, 0.420)}
+KUPERMAN = {
+    5: (0.969, 0.936, 0.895, 0.831),
+    10: (0.926, 0.853, 0.770, 0.660),
+    20: (0.822, 0.682, 0.555, 0.420),
+}
 TANK = "--phantom", "30x30x20", "--voxel", 1, "--ssd", 90, "--points", "points.csv"
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import tps_cli
+from docs.tools import commands, tutorial
 from tests.product.manual import (
     COMMANDS,
     PAGES,
@@ -26,10 +27,13 @@ ONLY_PARSED = {
     r"^demo": "it commissions a beam; test_wheel.py runs it",
     r"^generate-beam-parameters(?!.*--ideal)": "commissioning takes many seconds",
     r"^receive": "it runs until it is stopped; tests/receiver runs it",
+    r"--algorithm mc": "Monte Carlo must be commissioned first; tests/monte_carlo does both",
     r"^benchmark": "it is of full size, and may need a GPU",
     r"^optimise-plan.*--(arcs|four-pi)": "tests/planning plans these on a smaller case",
     r"--four-pi 1162": "a thousand beams, on a cluster",
 }
+
+NOT_HERE = ("tutorial.md", "commands.md")  # they have tests of their own
 
 
 @pytest.fixture(scope="session")
@@ -47,7 +51,7 @@ def workspace(template, tps, tmp_path, monkeypatch):
     shutil.copytree(template, tmp_path, dirs_exist_ok=True)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page)])
+@pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page) and page not in NOT_HERE])
 def test_the_commands_of_a_page_run(page, workspace, tps):
     if page == "epid.md":
         write_planned_dose("cc")  # its kernel chooses that algorithm
@@ -60,6 +64,17 @@ def test_the_commands_of_a_page_run(page, workspace, tps):
         assert run.code == 0, f"tps {line}\n{run.out}\n{run.err}"
         for output in re.findall(r"--(?:out|plot|curves|report) (\S+)", line):
             assert Path(output).stat().st_size, line
+
+
+def test_the_tutorial_runs_from_the_demo_on(tmp_path):
+    assert "PASS: " in tutorial.followed(tmp_path)
+    assert "Recomputed" in (tmp_path / "demo/plan-check.html").read_text("utf-8")
+
+
+def test_the_command_reference_is_current_and_its_examples_parse():
+    assert PAGES["commands.md"] == commands.reference(), "Run `make manual`."
+    for line in command_lines("commands.md"):
+        parse(line)
 
 
 def _expanded(word):

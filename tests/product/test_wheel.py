@@ -51,7 +51,7 @@ def test_the_wheel_runs_the_demo_and_writes_nothing_into_itself(tmp_path):
     }
     there = {"cwd": work, "env": {**os.environ, **variables, "PYTHONUTF8": "1", "NUMBA_CACHE_DIR": ""}}
     assert str(installed) in run("-c", "import tps_cli; print(tps_cli.__file__)", **there).stdout
-    demo = run("-m", "tps_cli", "demo", "--out", ".", "--json", **there)
+    demo = run("-m", "tps_cli", "demo", "--quick", "--out", ".", "--json", **there)
     result = json.loads(demo.stdout)
     assert result["passed"] and all((work / path).stat().st_size > 1000 for path in result["outputs"])
     assert demo.stderr.count("Compiling") == 1
