@@ -17,6 +17,7 @@ import numba
 from numba import cuda
 
 from tps_cli.engines.convolution.cuda.launching import KERNELS, argument_types, kernel_of
+from tps_cli.engines.monte_carlo import cuda as _transport  # noqa: F401  (its kernels join the list)
 
 CAPABILITY = (8, 0)
 _USAGE = {

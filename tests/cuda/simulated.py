@@ -12,25 +12,21 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-import pytest
 from numba import cuda
 from typer.testing import CliRunner
 
 from tps_cli.cli.app import app
-from tps_cli.core.errors import InputError
 from tps_cli.core.geometry import BeamGeometry
 from tps_cli.core.grid import Grid
 from tps_cli.core.patient import Patient
-from tps_cli.core.plane import Jaws, Plane
+from tps_cli.core.plane import Jaws
 from tps_cli.core.settings import Algorithm, Device, Integrator, Settings
 from tps_cli.engines.convolution import collapsed_cone, cpu
-from tps_cli.engines.convolution.backend import backend_of
 from tps_cli.engines.convolution.beam_dose import beam_dose
-from tps_cli.engines.convolution.cuda import launching, memory
+from tps_cli.engines.convolution.cuda import launching, memory, stream
 from tps_cli.engines.convolution.devices import resolve_device
-from tps_cli.engines.convolution.matrix import FanGrid, Matrix
-from tps_cli.engines.convolution.radial_steps import plan_steps
 from tps_cli.engines.convolution.summation import sum_dose
+from tps_cli.engines.monte_carlo.engine import MONTE_CARLO
 from tps_cli.fluence.apertures import open_field
 from tps_cli.fluence.direction import GivenDirection
 from tps_cli.starter.benchmark import ideal_model
@@ -88,6 +84,7 @@ def difference(found, expected):
 def compare(settings, limit_mb=None, beams=1):
     patient, fluence = make_patient(), open_field(Jaws(-2, 1, -1, 1.5), 100, MODEL, settings.algorithm)
     directions = [GivenDirection(geometry, fluence) for geometry in GEOMETRIES[-beams:]]
+    memory.pool_of.cache_clear()
     LEDGER.peak, LEDGER.shapes = LEDGER.live, []
     with patch.dict(os.environ, {memory.LIMIT_VARIABLE: str(limit_mb or "")}):
         expected, found = (
@@ -113,21 +110,41 @@ def numpy_in_and_out():
     fluence = field.on(matrix.fan.rays).values
     near = [collapsed_cone.near_dose(matrix, fluence, MODEL, s) for s in (settings, Settings())]
     assert all(type(values) is np.ndarray for values in (*near, *doses[0].matrices[0][1:]))
-    return max(difference(*near), difference(*(cpu.sample_points(dose, POINTS_CM) for dose in doses)))
-
-
-def refusal():
-    """The stepping integrators need the whole of a matrix's terma on the device."""
-    fan = FanGrid(Plane((0, 0), (1, 1), (40, 40)), 100, 90, 1, 40)
-    ones, plan = (
-        np.ones(fan.shape, np.float32),
-        plan_steps(MODEL.near, Settings(integrator=Integrator.CK)),
+    return max(
+        difference(*near),
+        difference(*(cpu.sample_points(dose, POINTS_CM[patient.holds(POINTS_CM)]) for dose in doses)),
     )
-    with patch.dict(os.environ, {memory.LIMIT_VARIABLE: "0.5"}), pytest.raises(InputError) as error:
-        backend_of(Device.CUDA).step(
-            Matrix(fan, ones, ones, ones > 0, ones[:2]), ones[0], MODEL.near.terma_gy, plan
-        )
-    return str(error.value)
+
+
+def arc(algorithm):
+    """What the host does for each direction of an arc after its first."""
+    patient, settings = make_patient(), Settings(algorithm, spacing_across_cm=0.4, device=Device.CUDA)
+    fluence, counts = open_field(Jaws.centred(2, 2), 100, MODEL, algorithm), []
+    launches, uploads = (
+        patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+        for owner, name in ((stream, "start"), (memory.PoolArray, "copy_to_device"))
+    )
+    with launches as launched, uploads as uploaded:
+        for angles_deg in ([0], [0, 2, 4, 6, 8, 30, 60]):
+            directions = [GivenDirection(BeamGeometry((0, 0, 0), deg), fluence) for deg in angles_deg]
+            before = np.array([launched.call_count, uploaded.call_count, len(LEDGER.shapes)])
+            sum_dose(patient, directions, MODEL, settings, DOSE_GRID, POINTS_CM)
+            counts.append([launched.call_count, uploaded.call_count, len(LEDGER.shapes)] - before)
+    return {"one": counts[0].tolist(), "seven": counts[1].tolist()}
+
+
+def transport():
+    """Monte Carlo follows the same histories on both, but for those whose fate rounding changes."""
+    patient, fluence = make_patient(), open_field(Jaws(-2, 1, -1, 1.5), 100, MODEL, Algorithm.MC)
+    settings, directions = (
+        Settings(Algorithm.MC, uncertainty_percent=15),
+        [GivenDirection(GEOMETRIES[1], fluence)],
+    )
+    expected, found = (
+        MONTE_CARLO.dose(patient, directions, MODEL, replace(settings, device=device), DOSE_GRID).values_gy
+        for device in (Device.CPU, Device.CUDA)
+    )
+    return float(np.abs(found - expected).sum() / expected.sum())
 
 
 def main():
@@ -138,12 +155,14 @@ def main():
     findings = {
         "whole": {"recursion": compare(fine, beams=2), "pb": compare(pencil, beams=2)},
         "stepping": {name: compare(replace(coarse, integrator=Integrator(name))) for name in ("dk", "ck")},
-        "split": {
+        "short of memory": {
             "recursion": compare(fine, 1.3),
             "pb": compare(pencil, 0.5),
             "cck": compare(stepping, 0.12),
+            "partly": compare(fine, 4),
         },
-        "refusal": refusal(),
+        "arc": {algorithm: arc(algorithm) for algorithm in (Algorithm.CC, Algorithm.PB)},
+        "transport": transport(),
         "numpy": numpy_in_and_out(),
         "auto": resolve_device(Device.AUTO),
         "unused_kernels": len(launching.KERNELS) - launching.kernel_of.cache_info().currsize,

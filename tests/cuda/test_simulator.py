@@ -20,19 +20,26 @@ def test_every_kernel_agrees_with_the_cpu():
     found = json.loads(run.stdout)
 
     assert found["unused_kernels"] == 0
-    for name, case in [*found["whole"].items(), *found["stepping"].items(), *found["split"].items()]:
+    for name, case in [
+        *found["whole"].items(),
+        *found["stepping"].items(),
+        *found["short of memory"].items(),
+    ]:
         assert case["grid"] < TOLERANCE and case["points"] < TOLERANCE, name
     assert found["numpy"] < TOLERANCE
+    assert found["transport"] < 0.02  # two seeds would differ by 0.2
 
     for name, case in found["whole"].items():  # values and body are each copied once, for both beams
         assert (case["whole_patients"], case["whole_grids"]) == (2, 2), name
     for name in ("recursion", "pb"):
         assert (
-            found["split"][name]["peak_mb"]
-            <= found["split"][name]["limit_mb"]
+            found["short of memory"][name]["peak_mb"]
+            <= found["short of memory"][name]["limit_mb"]
             < found["whole"][name]["peak_mb"]
         )
-    assert "too little for a stepping integrator" in found["refusal"]
+    for name, counts in found["arc"].items():  # launches, uploads and allocations
+        (launches, uploads, allocations), alone = counts["seven"], counts["one"]
+        assert launches <= 7 * 15 and uploads <= 7 * 3 and allocations <= alone[2], name
 
     assert found["auto"] == "cpu"
     benchmark = found["benchmark"]

@@ -27,6 +27,7 @@ from tps_cli.core.notices import collect_warnings, warn
 from tps_cli.core.threads import thread_count, use_threads
 from tps_cli.core.timing import pauses, timed
 from tps_cli.core.version import VERSION
+from tps_cli.core.workers import GPU_SHARERS_VARIABLE
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -205,6 +206,7 @@ def started(workers: int, on_gpus: bool = False) -> Iterator[Cluster]:
 
     def worker(number: int) -> dict[str, Any]:
         own = {"CUDA_VISIBLE_DEVICES": visible[number % gpus]} if gpus else {}
+        own |= {GPU_SHARERS_VARIABLE: str(-(-workers // gpus))} if gpus else {}
         options = {
             "host": _LOOPBACK,
             "nthreads": 1,

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 MAX_WORKERS = 256
 
+GPU_SHARERS_VARIABLE = "TPS_CUDA_SHARED_BY"  # so many processes divide a GPU's memory among them
+
 
 @dataclass(frozen=True)
 class Workers:

@@ -24,7 +24,7 @@ class Backend(Protocol):
     def trace(self, patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix: ...
 
     def round_matter(self, matrix: Matrix) -> Matrix:
-        """Without the empty planes at either end."""
+        """Without the empty planes at either end, where that saves time."""
 
     def superpose(
         self, matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, sweeps: list[Sweep]

@@ -21,8 +21,8 @@ from tps_cli.engines.convolution.cuda.launching import (
     Items,
     atomic_add,
     device_kernel,
-    launch,
 )
+from tps_cli.engines.convolution.cuda.stream import launch, to_host
 from tps_cli.engines.convolution.devices import is_simulated
 from tps_cli.engines.monte_carlo import electrons as moves
 from tps_cli.engines.monte_carlo import tables
@@ -42,6 +42,7 @@ from tps_cli.engines.monte_carlo.photons import follow_photon
 from tps_cli.engines.monte_carlo.problem import Problem
 
 _MOST_THREADS, _SIMULATED_THREADS = 65_536, 2
+_STACKS_SHARE = 1 / 4  # of the budget
 _THREAD_BYTES = memory.FLOAT_BYTES * PARTICLE_FIELDS * (ELECTRON_STACK + PHOTON_STACK)  # for its stacks
 
 if not is_simulated():
@@ -49,32 +50,32 @@ if not is_simulated():
 
     @overload(deposit, jit_options={"forceinline": True}, strict=False)
     def _deposit_on_gpu(*_: Any) -> Any:
-        return lambda cells, voxel, energy: atomic_add(cells, voxel, ENERGY, energy)
+        return lambda cells, voxel, energy: atomic_add(cells, (voxel, ENERGY), energy)
 
 
 class Batches:
     """Keeps the beams' arrays and the threads' stacks on the device between batches."""
 
     def __init__(self) -> None:
-        threads = int(min(memory.piece_bytes() // _THREAD_BYTES, _MOST_THREADS))
+        threads = int(min(_STACKS_SHARE * memory.budget_bytes() // _THREAD_BYTES, _MOST_THREADS))
         if not threads:
             raise memory.too_little("Monte Carlo")
         self._threads = _SIMULATED_THREADS if is_simulated() else threads
         rows = ELECTRON_STACK, PHOTON_STACK
-        self._stacks = [memory.empty((self._threads, count, PARTICLE_FIELDS)) for count in rows]
+        self._stacks = [memory.allocate((self._threads, count, PARTICLE_FIELDS)) for count in rows]
         self._uploaded: dict[int, tuple[np.ndarray, Any]] = {}
 
     def run_batch(self, problem: Problem, histories: int, key: int) -> np.ndarray:
         """The energy left in each cell."""
         size = problem.cells.size
-        if 4 * memory.FLOAT_BYTES * size > memory.budget_bytes() - memory.piece_bytes():
+        if 4 * memory.FLOAT_BYTES * size > (1 - _STACKS_SHARE) * memory.budget_bytes():
             raise memory.too_little(f"Monte Carlo in {size:,} voxels")
-        cells, energy = memory.empty((size, 2)), memory.empty((size,))
+        cells, energy = memory.allocate((size, 2)), memory.allocate((size,))
         launch(_clear, size, self._kept(problem.cells), cells)
         arrays = map(self._kept, (*problem.source, *problem.physics))
         launch(_follow, self._threads, histories, key, *arrays, cells, *self._stacks)
         launch(_collect, size, cells, energy)
-        return memory.to_host(energy)
+        return to_host(energy)
 
     def _kept(self, values: np.ndarray) -> Any:
         if id(values) not in self._uploaded:

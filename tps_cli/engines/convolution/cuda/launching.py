@@ -1,11 +1,10 @@
-"""Turning a function over numbered items into a CUDA kernel, and launching it.
+"""Turning a function over numbered items into a CUDA kernel, and starting it. `stream.launch` calls that.
 
 Such a function takes its thread's `Items` first. Its annotations give the types that reach the device,
 so no float64 can arrive by accident. Neighbouring items go to neighbouring threads.
 """
 
 import math
-import threading
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Annotated, Any, TypeVar, get_type_hints
@@ -15,7 +14,6 @@ import numpy as np
 from numba import cuda
 
 from tps_cli.core import jit
-from tps_cli.engines.convolution.cuda.memory import upload
 from tps_cli.engines.convolution.devices import is_simulated
 
 Items = Annotated[tuple[int, int, int], numba.types.UniTuple(numba.int64, 3)]  # the arguments of a `range`
@@ -37,7 +35,6 @@ KERNELS: list[Work] = []
 _THREADS, _MAX_BLOCKS = 128, 65_535
 _MIN_BLOCKS = 128  # Numba warns of fewer
 _SIMULATED = 1, 2  # blocks and threads: the simulator starts a Python thread for each
-_launching = threading.Lock()  # the simulator runs one kernel at a time
 
 
 def device_kernel(work: W) -> W:
@@ -45,12 +42,9 @@ def device_kernel(work: W) -> W:
     return work
 
 
-def launch(work: Work, count: int, *arguments: Any) -> None:
-    """Do `count` items. NumPy arrays are copied to the device and not back, so they serve as input only."""
-    values = tuple(_as_declared(*pair) for pair in zip(arguments, argument_types(work), strict=True))
+def start(work: Work, count: int, arguments: tuple[Any, ...]) -> None:
     blocks = min(max(math.ceil(count / _THREADS), _MIN_BLOCKS), _MAX_BLOCKS)
-    with _launching:
-        kernel_of(work)[_SIMULATED if is_simulated() else (blocks, _THREADS)](int(count), values)
+    kernel_of(work)[_SIMULATED if is_simulated() else (blocks, _THREADS)](count, arguments)
 
 
 @cache
@@ -94,12 +88,12 @@ def _for_simulator(work: Work) -> Work:
     return lambda items, *values: compiled(items, *(np.asarray(v) if np.ndim(v) else v for v in values))
 
 
-def _as_declared(value: Any, declared: Any) -> Any:
+def as_declared(value: Any, declared: Any) -> Any:
     if declared == numba.boolean:
         return bool(value)
     if not isinstance(declared, numba.types.Array):
         return np.dtype(declared.name).type(value)
-    return upload(value.astype(declared.dtype.name, copy=False)) if isinstance(value, np.ndarray) else value
+    return np.array(value, declared.dtype.name, order="C") if isinstance(value, np.ndarray) else value
 
 
 @jit.inline
@@ -114,11 +108,11 @@ def node_of(item: int, shape: tuple[int, ...]) -> tuple[int, int, int]:
 if is_simulated():
 
     @jit.inline
-    def atomic_add(values: np.ndarray, row: int, column: int, value: np.float32) -> None:
-        values[row, column] += value
+    def atomic_add(values: np.ndarray, index: tuple[int, ...], value: np.float32) -> None:
+        values[index] += value
 
 else:
 
     @jit.inline
-    def atomic_add(values: np.ndarray, row: int, column: int, value: np.float32) -> None:
-        cuda.atomic.add(values, (row, column), value)
+    def atomic_add(values: np.ndarray, index: tuple[int, ...], value: np.float32) -> None:
+        cuda.atomic.add(values, index, value)

@@ -1,34 +1,41 @@
-"""What stays in the GPU's memory, and how the rest goes through it piece by piece.
+"""The GPU's memory: its budget, and one pool from which the arrays over nodes are cut.
 
-The shares of the budget add up to less than the whole: under a half for the dozen arrays over nodes
-that a beam holds at once, a quarter for the patient and the summed dose, and a quarter for the pieces.
+The pool is allocated once, and all threads share it. What is too large for it is left to the CPU.
 """
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+import threading
+import weakref
+from bisect import insort
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from numba import cuda
 
 from tps_cli.core.errors import InputError, require_range
+from tps_cli.core.workers import GPU_SHARERS_VARIABLE
+from tps_cli.engines.convolution.devices import is_simulated
 
 LIMIT_VARIABLE = "TPS_CUDA_MEMORY_MB"
-_NODES_SHARE, _VOXELS_SHARE, _PIECE_SHARE = 1 / 32, 1 / 10, 1 / 4
-_OUT_OF_MEMORY = 2  # the driver's error code
 FLOAT_BYTES = 4
+ALIGNMENT_BYTES = 128  # of one memory transaction
+_POOL_SHARE, _VOXELS_SHARE, _MOST_POOL_BYTES = 1 / 2, 1 / 10, 2**30  # the shares are of the budget
+_ARRAYS_IN_POOL = 32  # over one matrix's nodes: twice what a direction holds at once
+_OUT_OF_MEMORY = 2  # the driver's error code
 
 
 def budget_bytes() -> float:
-    """Most of what was free at the first use, or the user's limit if that is less."""
+    """This process's share of most of what was free at the first use, or of the user's limit if less."""
     try:
         limit_mb = float(os.environ.get(LIMIT_VARIABLE) or 1e9)
     except ValueError:
         raise InputError(f"{LIMIT_VARIABLE} is not a number", "Give megabytes, as in 2000.") from None
-    return min(0.8 * _free_bytes(), 1e6 * require_range(LIMIT_VARIABLE, limit_mb, 0.1, 1e9, "MB"))
+    whole = min(0.8 * _free_bytes(), 1e6 * require_range(LIMIT_VARIABLE, limit_mb, 0.1, 1e9, "MB"))
+    return whole / int(os.environ.get(GPU_SHARERS_VARIABLE, 1))
 
 
 @cache
@@ -43,26 +50,12 @@ def too_little(need: str) -> InputError:
     )
 
 
+def pool_bytes() -> int:
+    return int(min(_POOL_SHARE * budget_bytes(), _MOST_POOL_BYTES))
+
+
 def nodes_fit(shape: Sequence[int]) -> bool:
-    """Whether a matrix's arrays may stay on the device."""
-    return FLOAT_BYTES * math.prod(shape) <= _NODES_SHARE * budget_bytes()
-
-
-def piece_bytes() -> float:
-    return _PIECE_SHARE * budget_bytes()
-
-
-def pieces(count: int, bytes_each: float, room_bytes: float | None = None) -> list[slice]:
-    """`range(count)` in as few parts as the memory allows."""
-    size = min(int((piece_bytes() if room_bytes is None else room_bytes) // bytes_each), count)
-    if size < 1:
-        raise too_little("one plane of this calculation")
-    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
-
-
-def plane_pieces(shape: Sequence[int], arrays: float) -> list[slice]:
-    """For work that holds so many `arrays` of that shape at once."""
-    return pieces(shape[0], arrays * FLOAT_BYTES * math.prod(shape[1:]))
+    return _ARRAYS_IN_POOL * FLOAT_BYTES * math.prod(shape) <= pool_bytes()
 
 
 def on_host(values: Any) -> bool:
@@ -70,42 +63,17 @@ def on_host(values: Any) -> bool:
 
 
 def keep(values: np.ndarray) -> np.ndarray:
+    """An array over voxels, in an allocation of its own if it fits."""
     return upload(values) if FLOAT_BYTES * values.size <= _VOXELS_SHARE * budget_bytes() else values
 
 
-def to_host(values: Any) -> np.ndarray:
-    return values if on_host(values) else values.copy_to_host()
-
-
-def upload(values: np.ndarray, kind: type | None = None) -> Any:
-    if not on_host(values):
-        return values
+def upload(values: np.ndarray) -> Any:
     # A copy has the plain strides even along axes of length 1, and can be written.
-    return _allocate(cuda.to_device, np.array(values, kind, order="C"))
+    return _allocate(cuda.to_device, np.array(values, order="C"))
 
 
-def empty(shape: Sequence[int], kind: type = np.float32) -> Any:
+def allocate(shape: Sequence[int], kind: type = np.float32) -> Any:
     return _allocate(cuda.device_array, tuple(map(int, shape)), kind)
-
-
-def empty_beside(other: np.ndarray, shape: Sequence[int], kind: type = np.float32) -> np.ndarray:
-    """In the same memory as `other`."""
-    return np.empty(shape, kind) if on_host(other) else empty(shape, kind)
-
-
-def part(values: np.ndarray, planes: slice) -> Any:
-    """Some planes of an array, on the device."""
-    return upload(values if planes.stop - planes.start == values.shape[0] else values[planes])
-
-
-@contextmanager
-def written(values: np.ndarray, planes: slice, *, fresh: bool = False) -> Iterator[Any]:
-    """The same for a kernel to change, or if `fresh` to fill."""
-    skip_upload = fresh and on_host(values)
-    piece = empty(values[planes].shape, values.dtype.type) if skip_upload else part(values, planes)
-    yield piece
-    if on_host(values):
-        values[planes] = piece.copy_to_host()
 
 
 def _allocate(allocator: Callable[..., Any], *arguments: Any) -> Any:
@@ -115,3 +83,69 @@ def _allocate(allocator: Callable[..., Any], *arguments: Any) -> Any:
         if getattr(error, "code", None) == _OUT_OF_MEMORY:  # another program has taken it meanwhile
             raise too_little("this calculation") from error
         raise
+
+
+@dataclass(frozen=True, eq=False)
+class PoolArray:
+    """A part of the pool, which is free again once nothing refers to this."""
+
+    buffer: Any
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size * self.dtype.itemsize
+
+    def on_device(self) -> Any:
+        """As a kernel takes it."""
+        if is_simulated():
+            return self.buffer[self.start : self.stop].view(self.dtype).reshape(self.shape)
+        strides = tuple(self.dtype.itemsize * math.prod(self.shape[n + 1 :]) for n in range(len(self.shape)))
+        data = self.buffer.gpu_data.view(self.start, max(self.stop, self.start + 1))
+        return cuda.devicearray.DeviceNDArray(self.shape, strides, self.dtype, gpu_data=data)
+
+    def copy_to_host(self) -> np.ndarray:
+        return self.buffer[self.start : self.stop].copy_to_host().view(self.dtype).reshape(self.shape)
+
+    def copy_to_device(self, values: np.ndarray) -> None:
+        self.buffer[self.start : self.stop].copy_to_device(values.ravel().view(np.uint8))
+
+
+class Pool:
+    """Its first quarter takes the tables of the launches that start together."""
+
+    def __init__(self, size_bytes: int) -> None:
+        self._buffer, self._size, self._lock = allocate((size_bytes,), np.uint8), size_bytes, threading.Lock()
+        self._taken: list[tuple[int, int, weakref.ref[PoolArray]]] = []
+
+    def for_tables(self, size_bytes: int) -> PoolArray:
+        buffer = self._buffer if size_bytes <= self._size // 4 else allocate((size_bytes,), np.uint8)
+        return PoolArray(buffer, 0, (size_bytes,), np.dtype(np.uint8))
+
+    def take(self, shape: Sequence[int], kind: type) -> PoolArray | None:
+        """In the first gap that is wide enough."""
+        size = aligned(math.prod(shape) * np.dtype(kind).itemsize)
+        with self._lock:
+            self._taken, start = [part for part in self._taken if part[2]()], aligned(self._size // 4)
+            for low, high, _ in self._taken:
+                if low - start >= size:
+                    break
+                start = high
+            if start + size > self._size:
+                return None
+            array = PoolArray(self._buffer, start, tuple(map(int, shape)), np.dtype(kind))
+            insort(self._taken, (start, start + size, weakref.ref(array)), key=lambda part: part[0])
+            return array
+
+
+def aligned(size_bytes: int) -> int:
+    return ALIGNMENT_BYTES * max(-(-size_bytes // ALIGNMENT_BYTES), 1)
+
+
+pool_of = lru_cache(maxsize=1)(Pool)

@@ -1,7 +1,4 @@
-"""Work on each node by itself: the terma before the convolution, and the dose after it.
-
-The work after it is slight, so the CPU does it for a matrix that is too large to stay on the device.
-"""
+"""Work on each node by itself after the convolution. The CPU does it for a dose that lies on the host."""
 
 import numpy as np
 
@@ -15,27 +12,19 @@ from tps_cli.engines.convolution.cuda.launching import (
     Ints1,
     Items,
     device_kernel,
-    launch,
     node_of,
 )
+from tps_cli.engines.convolution.cuda.stream import empty, launch, to_host
 from tps_cli.engines.convolution.finishing import Finishing, finished, lift_layer
-from tps_cli.engines.convolution.formulas import TINY, ZERO, at_depth
+from tps_cli.engines.convolution.formulas import TINY, ZERO
 from tps_cli.engines.convolution.matrix import Matrix, NodeDose
 from tps_cli.engines.convolution.skin import CURVE, KNOTS
 from tps_cli.fluence.maps import band
 
 
-def release(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray) -> np.ndarray:
-    terma = memory.empty_beside(matrix.depth_cm, matrix.fan.shape)
-    for planes in memory.plane_pieces(terma.shape, 2):
-        with memory.written(terma, planes, fresh=True) as piece:
-            launch(_release, piece.size, memory.part(matrix.depth_cm, planes), fluence, terma_gy, piece)
-    return terma
-
-
 def add_resampled(dose: np.ndarray, values: np.ndarray, weights: tuple[np.ndarray, ...]) -> None:
     if memory.on_host(dose):
-        cpu.add_resampled(dose, memory.to_host(values), weights)
+        cpu.add_resampled(dose, to_host(values), weights)
     else:
         down, along, across = map(band, weights)
         launch(_add_resampled, dose.size, values, *down, *along, *across, dose)
@@ -45,7 +34,7 @@ def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndar
     if memory.on_host(dose):
         return cpu.finish(dose, matrix, finishing, maps)
     _, rows, columns = dose.shape
-    layer = memory.empty((rows, columns, CURVE + KNOTS))
+    layer = empty((rows, columns, CURVE + KNOTS))
     launch(
         _finish_rays,
         rows * columns,
@@ -58,13 +47,6 @@ def finish(dose: np.ndarray, matrix: Matrix, finishing: Finishing, maps: np.ndar
         layer,
     )
     return NodeDose(matrix.fan, dose, matrix.inside, layer)
-
-
-@device_kernel
-def _release(items: Items, depth_cm: Floats3, fluence: Floats2, table: Floats1, terma: Floats3) -> None:
-    for node in range(*items):
-        k, j, i = node_of(node, terma.shape)
-        terma[k, j, i] = fluence[j, i] * at_depth(table, depth_cm[k, j, i])
 
 
 @device_kernel

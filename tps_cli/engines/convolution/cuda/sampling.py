@@ -1,6 +1,6 @@
 """From a direction's matrices to points and grids, with a thread for each point or voxel.
 
-The CPU samples matrices that are too large to stay on the device.
+The CPU samples where a matrix or the grid is too large to stay on the device.
 """
 
 from dataclasses import replace
@@ -20,39 +20,30 @@ from tps_cli.engines.convolution.cuda.launching import (
     Int,
     Items,
     device_kernel,
-    launch,
     node_of,
 )
+from tps_cli.engines.convolution.cuda.stream import empty, launch, to_host
 from tps_cli.engines.convolution.formulas import ZERO, formula
 from tps_cli.engines.convolution.interpolation import dose_at, holds, indices_of
 from tps_cli.engines.convolution.matrix import MatrixDose, NodeDose
 
-_POINT_BYTES, _VOXEL_BYTES = 16, 5
-
 
 def sample_points(dose: MatrixDose, points_cm: np.ndarray) -> np.ndarray:
-    if not _on_device(dose):
+    if not (_on_device(dose) and memory.nodes_fit(points_cm.shape[:1])):
         return cpu.sample_points(_to_host(dose), points_cm)
-    values, in_beam_cm = np.zeros(len(points_cm), float32), dose.geometry.to_beam(points_cm).T
-    for chosen in memory.pieces(values.size, _POINT_BYTES) if values.size else ():
-        with memory.written(values, chosen, fresh=True) as piece:
-            launch(_sample_points, piece.size, in_beam_cm[:, chosen], *_both(dose), piece)
-    return values
+    values = empty((len(points_cm),))
+    launch(_sample_points, values.size, dose.geometry.to_beam(points_cm).T, *_both(dose), values)
+    return to_host(values)
 
 
 def add_to_grid(dose: MatrixDose, grid: Grid, body: np.ndarray, total: np.ndarray, slices: slice) -> None:
-    if not _on_device(dose):
-        cpu.add_to_grid(_to_host(dose), grid, memory.to_host(body), summed := memory.to_host(total), slices)
-        if not memory.on_host(total):
-            total.copy_to_device(summed)  # type: ignore[attr-defined]
+    if _on_device(dose) and not memory.on_host(total):
+        count = (slices.stop - slices.start) * total.size // grid.shape[0]
+        launch(_add_to_voxels, count, dose.voxel_frame(grid), slices.start, body, *_both(dose), total)
         return
-    count, frame = slices.stop - slices.start, dose.voxel_frame(grid)
-    pieces = [slice(0, count)]
-    if memory.on_host(total) or memory.on_host(body):
-        pieces = memory.pieces(count, _VOXEL_BYTES * total.size / grid.shape[0])
-    for slab in (slice(slices.start + piece.start, slices.start + piece.stop) for piece in pieces):
-        with memory.written(total, slab) as part:
-            launch(_add_to_voxels, part.size, frame, slab.start, memory.part(body, slab), *_both(dose), part)
+    cpu.add_to_grid(_to_host(dose), grid, to_host(body), summed := to_host(total), slices)
+    if not memory.on_host(total):
+        total.copy_to_device(summed)  # type: ignore[attr-defined]
 
 
 def _on_device(dose: MatrixDose) -> bool:
@@ -60,7 +51,7 @@ def _on_device(dose: MatrixDose) -> bool:
 
 
 def _to_host(dose: MatrixDose) -> MatrixDose:
-    matrices = (NodeDose(fan, *map(memory.to_host, arrays)) for fan, *arrays in dose.matrices)
+    matrices = (NodeDose(fan, *map(to_host, arrays)) for fan, *arrays in dose.matrices)
     return replace(dose, matrices=tuple(matrices))
 
 
@@ -136,9 +127,9 @@ def _add_to_voxels(
 ) -> None:
     for voxel in range(*items):
         k, j, i = node_of(voxel, total.shape)
+        k += first_slice
         if body[k, j, i]:
-            z = first_slice + k
-            x, y, w = _in_beam(frame, 0, z, j, i), _in_beam(frame, 1, z, j, i), _in_beam(frame, 2, z, j, i)
+            x, y, w = _in_beam(frame, 0, k, j, i), _in_beam(frame, 1, k, j, i), _in_beam(frame, 2, k, j, i)
             held, dose = _held_dose(x, y, w, to_window, window, window_inside, window_layer)
             total[k, j, i] += (
                 dose if held else _held_dose(x, y, w, to_outer, outer, outer_inside, outer_layer)[1]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import float32
 
+from tps_cli.engines.convolution import cpu
 from tps_cli.engines.convolution.cuda import memory
 from tps_cli.engines.convolution.cuda.launching import (
     Float,
@@ -14,58 +15,40 @@ from tps_cli.engines.convolution.cuda.launching import (
     Ints1,
     Items,
     device_kernel,
-    launch,
     node_of,
 )
-from tps_cli.engines.convolution.cuda.nodes import release
-from tps_cli.engines.convolution.formulas import ZERO
+from tps_cli.engines.convolution.cuda.stream import alone, beside, empty, launch
+from tps_cli.engines.convolution.formulas import ZERO, at_depth
 from tps_cli.engines.convolution.matrix import Matrix
 from tps_cli.engines.convolution.radial_steps import StepPlan
 from tps_cli.engines.convolution.stepping_line import along_line
 
-_ARRAYS = 8  # a piece has two, but the cells take some of its room
 
-
+@alone
 def step(matrix: Matrix, fluence: np.ndarray, terma_gy: np.ndarray, plan: StepPlan) -> np.ndarray:
-    """A line may read any node, so their two values must all be on the device. The rest can be split."""
-    terma, density, fan = release(matrix, fluence, terma_gy), matrix.density, matrix.fan
-    if 2 * memory.FLOAT_BYTES * terma.size > 2 * memory.piece_bytes():
-        raise memory.too_little("a stepping integrator on this matrix (the recursion needs less)")
-    cells, dose = memory.empty((*terma.shape, 2)), memory.empty_beside(terma, terma.shape)
-    rays = terma.size // fan.planes
-    for planes in memory.plane_pieces(terma.shape, _ARRAYS):
-        count = (planes.stop - planes.start) * rays
-        launch(
-            _interleave, count, memory.part(terma, planes), memory.part(density, planes), planes.start, cells
-        )
-    for planes in memory.plane_pieces(terma.shape, _ARRAYS):
-        with memory.written(dose, planes, fresh=True) as piece:
-            launch(
-                _step_nodes,
-                piece.size,
-                cells,
-                planes.start,
-                fan.pitches_cm,
-                fan.step_cm,
-                *plan,
-                piece,
-            )
-    return dose
+    fan = matrix.fan
+    if not memory.nodes_fit(fan.shape):
+        return cpu.step(matrix, fluence, terma_gy, plan)
+    cells, dose = empty((*fan.shape, 2)), empty(fan.shape)
+    launch(_fill_cells, dose.size, matrix.depth_cm, matrix.density, fluence, terma_gy, cells)
+    launch(_step_nodes, dose.size, cells, fan.pitches_cm, fan.step_cm, *plan, dose)
+    return beside(matrix.depth_cm, dose)
 
 
 @device_kernel
-def _interleave(items: Items, terma: Floats3, density: Floats3, first: Int, cells: Floats4) -> None:
+def _fill_cells(
+    items: Items, depth_cm: Floats3, density: Floats3, fluence: Floats2, table: Floats1, cells: Floats4
+) -> None:
     for node in range(*items):
-        k, j, i = node_of(node, terma.shape)
-        cells[first + k, j, i, 0] = density[k, j, i]
-        cells[first + k, j, i, 1] = density[k, j, i] * terma[k, j, i]
+        k, j, i = node_of(node, density.shape)
+        cells[k, j, i, 0] = density[k, j, i]
+        cells[k, j, i, 1] = density[k, j, i] * fluence[j, i] * at_depth(table, depth_cm[k, j, i])
 
 
 @device_kernel
 def _step_nodes(
     items: Items,
     cells: Floats4,
-    first: Int,
     pitches_cm: Floats1,
     step_cm: Float,
     form: Int,
@@ -78,7 +61,7 @@ def _step_nodes(
 ) -> None:
     for node in range(*items):
         k, j, i = node_of(node, dose.shape)
-        start, pitch_cm, total = (float32(first + k), float32(j), float32(i)), pitches_cm[first + k], ZERO
+        start, pitch_cm, total = (float32(k), float32(j), float32(i)), pitches_cm[k], ZERO
         for cone in range(bins.size):
             down, along, across = directions[cone, 0], directions[cone, 1], directions[cone, 2]
             per_cm, polar = (-down / step_cm, -along / pitch_cm, -across / pitch_cm), bins[cone]

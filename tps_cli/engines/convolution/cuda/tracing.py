@@ -16,13 +16,12 @@ from tps_cli.engines.convolution.cuda.launching import (
     Floats1,
     Floats2,
     Floats3,
-    Ints1,
     Items,
     device_kernel,
-    launch,
     node_of,
 )
-from tps_cli.engines.convolution.formulas import EMPTY, HALF, ONE, ZERO, formula
+from tps_cli.engines.convolution.cuda.stream import empty, launch
+from tps_cli.engines.convolution.formulas import HALF, ONE, ZERO, formula
 from tps_cli.engines.convolution.matrix import FanGrid, Matrix
 from tps_cli.engines.convolution.ray_walk import (
     TIE_CM,
@@ -41,12 +40,9 @@ _kept: WeakKeyDictionary[Patient, tuple[np.ndarray, np.ndarray]] = WeakKeyDictio
 
 def trace(patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
     voxels, body = _voxels(patient)
-    if not memory.nodes_fit(fan.shape):
+    if memory.on_host(voxels) or not memory.nodes_fit(fan.shape):
         return cpu.trace(patient, geometry, fan)
-    if memory.on_host(voxels):
-        matrix = cpu.trace(patient, geometry, fan)
-        return Matrix(fan, *map(memory.upload, (matrix.density, matrix.depth_cm, matrix.inside, matrix.skin)))
-    arrays = [*(memory.empty(fan.shape, kind) for kind in _KINDS), memory.empty((2, *fan.rays.shape))]
+    arrays = [*(empty(fan.shape, kind) for kind in _KINDS), empty((2, *fan.rays.shape))]
     launch(
         _trace_rays,
         math.prod(fan.rays.shape),
@@ -59,11 +55,8 @@ def trace(patient: Patient, geometry: BeamGeometry, fan: FanGrid) -> Matrix:
 
 
 def round_matter(matrix: Matrix) -> Matrix:
-    if memory.on_host(matrix.density):
-        return cpu.round_matter(matrix)
-    filled = memory.upload(np.zeros(matrix.fan.planes, np.int32))
-    launch(_mark_filled, matrix.density.size, matrix.density, filled)
-    return matrix.round_planes(memory.to_host(filled))
+    """Empty planes stay on the device, where they cost less than the wait to learn which they are."""
+    return cpu.round_matter(matrix) if memory.on_host(matrix.density) else matrix
 
 
 def _voxels(patient: Patient) -> tuple[np.ndarray, np.ndarray]:
@@ -130,11 +123,3 @@ def _trace_rays(
                 )
             above += mass
         skin[0, j, i], skin[1, j, i] = find_skin(density, depth_cm, inside, j, i, top_cm, step_cm)
-
-
-@device_kernel
-def _mark_filled(items: Items, density: Floats3, filled: Ints1) -> None:
-    for node in range(*items):
-        k, j, i = node_of(node, density.shape)
-        if density[k, j, i] > EMPTY:
-            filled[k] = 1  # all the threads that race here write the same
