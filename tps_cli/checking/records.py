@@ -8,11 +8,11 @@ from tps_cli.checking.recomputation import Recomputation
 from tps_cli.core.settings import Algorithm, Settings
 from tps_cli.dose.case import Anatomy
 from tps_cli.dose.deliveries import DeliveredBeam
-from tps_cli.dose.plan_dose import BeamResult, model_names
-from tps_cli.dose.plan_text import BEAM_HEADINGS, beam_cells, plan_rows
+from tps_cli.dose.plan_dose import model_names
+from tps_cli.dose.plan_text import beam_listing, plan_rows
 from tps_cli.epid.text import image_listing
 from tps_cli.logs.report import LogReport
-from tps_cli.reports.text import Listing, Rows, grid_line
+from tps_cli.reports.text import Rows, grid_line
 
 
 def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any]:
@@ -50,11 +50,6 @@ def plan_check_fields(again: Recomputation, analysis: Analysis) -> dict[str, Any
         "beams": again.summed.beams,
         "settings": again.settings,
     }
-
-
-def beam_listing(results: Sequence[BeamResult]) -> Listing:
-    rows = [[*beam_cells(result.beam), f"{result.isocentre_gy:.3f}"] for result in results if result.beam]
-    return Listing([*BEAM_HEADINGS, "Gy at iso"], rows)
 
 
 def anatomy_rows(anatomy: Anatomy) -> Rows:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from tps_cli.checking.records import beam_listing
 from tps_cli.cli.details import Detail, View
 from tps_cli.cli.terminal import table
 from tps_cli.core.settings import Settings
 from tps_cli.dose.plan_dose import BeamResult, summed_uncertainty_percent
+from tps_cli.dose.plan_text import beam_listing
 from tps_cli.dose.result import DoseResult
 
 

@@ -1,6 +1,10 @@
 """A plan in words and rows, the same on the terminal and on paper. Nothing here draws."""
 
+from collections.abc import Sequence
+
 from tps_cli.core.plan import Beam, Plan
+from tps_cli.dose.plan_dose import BeamResult
+from tps_cli.reports.text import Listing
 
 BEAM_HEADINGS = ("Beam", "Technique", "Energy", "Gantry", "Coll.", "Couch", "MU × fx")
 
@@ -27,3 +31,8 @@ def plan_rows(plan: Plan) -> list[tuple[str, str]]:
         ("Patient", f"{name or 'unnamed'}, ID {plan.patient_id or 'none'}"),
         ("Plan", f"{plan.label or 'unnamed'}; fractions: {fractions or 'none'}"),
     ]
+
+
+def beam_listing(results: Sequence[BeamResult]) -> Listing:
+    rows = [[*beam_cells(result.beam), f"{result.isocentre_gy:.3f}"] for result in results if result.beam]
+    return Listing([*BEAM_HEADINGS, "Gy at iso"], rows)
