@@ -133,7 +133,7 @@ def test_the_edges_of_fields_that_leaves_shape_give_the_leaves(ideal_model):
         LeafField((2, 2), (10, 10), replace(MILLENNIUM, leaves=truth)),
         np.linspace(-3, 3, 121),
     )
-    dose = tank_dose(model, Settings("pb", spacing_across_cm=0.1), field, 90, tank_depth_cm=15)
+    dose = tank_dose(model, Settings("pb", spacing_across_cm=0.1), field, 90)
     profiles = [
         Profile((2, 2), 90, 10, axis, position_cm, dose(phantom_points(*at, 10)), 0, field)
         for axis, at in (("x", (position_cm, 0)), ("y", (0, position_cm)))

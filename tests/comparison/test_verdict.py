@@ -44,7 +44,9 @@ def lesions(large=1.0, small=1.0, bath=1.0):
 
 
 def verdict_on(planned, ours, *rois, body=BODY, targets=(), referenced=(), noise=None, **anatomy):
-    analysis = Analysis.of(StructureSet(rois), None, 3, 5, False, [], None, targets, [], referenced)
+    analysis = Analysis.of(
+        StructureSet(rois), None, 3, 5, False, [], None, targets, [], referenced=referenced
+    )
     with collect_warnings():
         comparison = analysis.compare(planned, ours, None, None, body.mask(planned.grid))
     return judge(

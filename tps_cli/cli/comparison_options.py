@@ -100,7 +100,7 @@ TargetOption = Annotated[
 GoalsOption = Annotated[
     Path | None,
     Option(
-        metavar="GOALS.csv",
+        metavar="FILE.csv",
         help="Clinical goals that the evaluated dose must meet too: roi,goal,priority.",
         show_default="none",
         rich_help_panel=_DVH,

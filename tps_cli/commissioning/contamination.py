@@ -16,6 +16,9 @@ _AXIS = Plane((0.0, 0.0), (0.5, 0.5), (1, 1))
 _RIDGE = np.array([0.002, 0.03, 0.03, 0.03, 0.03])  # on each term's weight; a wide one must earn its place
 # Of the dose at 10 cm. Only the photons' misfit is negative.
 _LOWEST_SHARE = np.array([-np.inf, -0.015, -0.015, -0.015, -0.015])
+# Where every scanned field holds more than this of the narrowest Gaussian, the scans cannot tell it from the
+# sharp term. It then takes that term's place, which foretells measured 1x1 fields better.
+_TOLD_APART_SHARE = 0.8
 
 
 def fit_contamination(
@@ -40,11 +43,14 @@ def fit_contamination(
 
     covered = np.array([curve.covers(depth_cm) for curve in curves]) & (depth_cm >= RELIABLE_DEPTH_CM)
     rows = np.flatnonzero(covered.sum(axis=0) >= (len(curves) + 1) // 2)
+    response, ridge, lowest = np.array(responses), _RIDGE, _LOWEST_SHARE
+    if (response[:, 1] / response[:, 0]).min() > _TOLD_APART_SHARE:
+        response, ridge, lowest = response[:, 1:], np.delete(ridge, 1), np.delete(lowest, 1)
     weights = np.zeros((CONTAMINATION_SIGMAS_CM.size, rows.size))
     for n, row in enumerate(rows):
-        design = np.vstack([np.array(responses)[covered[:, row]], np.diag(_RIDGE)])
-        target = np.append(np.array(excess)[covered[:, row], row], np.zeros(_RIDGE.size))
-        weights[:, n] = lsq_linear(design, target, bounds=(_LOWEST_SHARE, np.inf), method="bvls").x
+        design = np.vstack([response[covered[:, row]], np.diag(ridge)])
+        target = np.append(np.array(excess)[covered[:, row], row], np.zeros(ridge.size))
+        weights[-ridge.size :, n] = lsq_linear(design, target, bounds=(lowest, np.inf), method="bvls").x
     if not rows.size:
         return np.zeros_like(model.contamination_gy)
     return unit_gy * np.array([np.interp(depth_cm, depth_cm[rows], term) for term in weights])

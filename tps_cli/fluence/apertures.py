@@ -109,7 +109,7 @@ def _cone_fluence(apertures: Sequence[Aperture], cone: MountedCone, algorithm: s
     passed = np.sum(
         [_modified(aperture.fluence(plane), aperture.modifiers) for aperture in apertures], axis=0
     )
-    hardening = FluenceMap(plane, np.full(plane.shape, cone.fitted.hardening, np.float32))
+    hardening = FluenceMap(plane, np.full(plane.shape, cone.fitted.hardening_for(algorithm), np.float32))
     return Fluence(FluenceMap(plane, np.float32(cone.fitted.output(algorithm)) * passed), None, hardening)
 
 

@@ -125,6 +125,7 @@ _STEREOTACTIC_CONE = Record(
     hardening=NUMBER,
     widest_jaws_cm=NUMBER,
     outputs=ByName(NUMBER),
+    cc_hardening=Optional(NUMBER),
 )
 _VERSION_2 = Record(
     BeamModel,

@@ -69,6 +69,8 @@ class ConeModel:
     hardening: float
     widest_jaws_cm: float  # beyond this side the beam may pass outside the cone
     outputs: Mapping[str, float]  # the fluence of 1 MU well inside the disc, by algorithm
+    # It takes up how collapsed cone's kernel, which does not widen with depth, errs in so narrow a beam.
+    cc_hardening: float | None = None
 
     def shape(self, radius_cm: np.ndarray) -> np.ndarray:
         disc = scipy.special.chndtr(
@@ -81,3 +83,6 @@ class ConeModel:
     def output(self, algorithm: str) -> float:
         """An algorithm that has none of its own takes pencil beam's, whose kernel is Monte Carlo's."""
         return self.outputs.get(algorithm, self.outputs["pb"])
+
+    def hardening_for(self, algorithm: str) -> float:
+        return self.cc_hardening if algorithm == "cc" and self.cc_hardening is not None else self.hardening

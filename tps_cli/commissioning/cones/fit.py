@@ -7,7 +7,6 @@ from statistics import fmean
 import numpy as np
 from scipy.optimize import least_squares
 
-from tps_cli.commissioning.commission import FITTED_ALGORITHMS
 from tps_cli.commissioning.curves import smooth_depth_dose, smoothed
 from tps_cli.commissioning.hardening import HARDENING_DEPTHS_CM, fit_hardening
 from tps_cli.commissioning.outputs import accessory_factor
@@ -43,7 +42,8 @@ def fit_cone(model: BeamModel, measured: AccessoryMeasurements) -> ConeModel:
     fitted = ConeModel(cone.diameter_mm, radius_cm, 0.05, 0.01, 1.0, 0.0, widest_cm, outputs)
     fitted = _with_shape(fitted, model, measured.profiles)
     curves = all_depth_doses(_with(model, fitted), measured)
-    fitted = replace(fitted, hardening=_hardening(_with(model, fitted), curves))
+    by_pb, by_cc = (_hardening(_with(model, fitted), name, curves) for name in (Algorithm.PB, Algorithm.CC))
+    fitted = replace(fitted, hardening=by_pb, cc_hardening=by_cc)
     outputs = {name: _output(_with(model, fitted), name, measured.factors) for name in outputs}
     if not _OUTPUT_RANGE[0] <= outputs[Algorithm.PB] <= _OUTPUT_RANGE[1]:
         raise InputError(
@@ -111,24 +111,10 @@ def _sampled(profile: Profile, model: BeamModel, plane: Plane) -> tuple[PencilSu
     ), dose / dose.max()
 
 
-def _hardening(model: BeamModel, scans: Sequence[DepthDose]) -> float:
-    """That with which the mean of the algorithms falls with depth as the scans do, beyond their peaks."""
-    doses_gy = (
-        np.mean(
-            [
-                axis_dose_gy(
-                    model,
-                    Settings(name, refine_small_fields=True),
-                    scan.field,
-                    scan.ssd_cm,
-                    HARDENING_DEPTHS_CM,
-                )
-                for name in FITTED_ALGORITHMS
-            ],
-            axis=0,
-        )
-        for scan in scans
-    )
+def _hardening(model: BeamModel, algorithm: Algorithm, scans: Sequence[DepthDose]) -> float:
+    """That with which the algorithm's dose falls with depth as the scans do, beyond their peaks."""
+    settings = Settings(algorithm, refine_small_fields=True)
+    doses_gy = (axis_dose_gy(model, settings, scan.field, scan.ssd_cm, HARDENING_DEPTHS_CM) for scan in scans)
     return fit_hardening(model, [smooth_depth_dose(scan) for scan in scans], doses_gy, beyond_dmax_cm=0.3)
 
 
