@@ -21,7 +21,7 @@ from tps_cli.engines.registry import find_engine
 from tps_cli.fluence.direction import GivenDirection
 from tps_cli.fluence.filtration import arriving
 from tps_cli.fluence.maps import Fluence
-from tps_cli.physics.measurements import FieldSize
+from tps_cli.physics.measurements import FieldSize, equivalent_square_cm
 from tps_cli.physics.model import BeamModel
 
 TankDose = Callable[[np.ndarray], np.ndarray]  # the Gy at `phantom_points`
@@ -96,6 +96,6 @@ def axis_ratio(
 
 def across_fields(fields_cm: np.ndarray, ratios: np.ndarray, at_cm: np.ndarray) -> np.ndarray:
     """Ratios [field, ...] to collapsed cone, which change slowly with the field, with less of their noise."""
-    known, wanted = (np.log(np.prod(cm, axis=1) / np.sum(cm, axis=1)) for cm in (fields_cm, at_cm))
+    known, wanted = (np.log(equivalent_square_cm((cm[:, 0], cm[:, 1]))) for cm in (fields_cm, at_cm))
     terms = int(np.clip(np.unique(known).size // 2, 1, _TERMS_ACROSS_FIELDS))
     return np.vander(wanted, terms) @ np.linalg.lstsq(np.vander(known, terms), ratios)[0]
